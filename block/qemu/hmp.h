@@ -1,0 +1,6 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Handlers for the entries in hmp-info.h.inc. */
+#ifndef VMFS_QEMU_HMP_H
+#define VMFS_QEMU_HMP_H
+
+#endif

@@ -1,0 +1,19 @@
+project('vmfs-cluster', 'cpp',
+  version: '0.1.0',
+  license: 'GPL-2.0-or-later',
+  meson_version: '>=1.0.0',
+  default_options: ['cpp_std=gnu++20', 'warning_level=2', 'optimization=2', 'debug=false',
+                    'unity_size=1000'])
+
+cpp = meson.get_compiler('cpp')
+add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', language: 'cpp')
+
+core_includes = include_directories('block')
+
+subdir('block/base')
+subdir('block/qemu/bridge')
+subdir('tools')
+subdir('tests')
+
+# All that QEMU links, in one archive. block/qemu/meson.build names the same libraries.
+static_library('vmfs-bridge', link_whole: bridge_libraries)

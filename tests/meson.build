@@ -1,0 +1,4 @@
+test_includes = include_directories('.')
+
+subdir('sim')
+subdir('unit')
