@@ -2,3 +2,4 @@ test_includes = include_directories('.')
 
 subdir('sim')
 subdir('unit')
+subdir('fuzz')

@@ -1,8 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <algorithm>
+
 #include "commands.h"
 
+namespace vmfs::tool {
+
+static std::vector<Command>& all_commands() {
+    static std::vector<Command> commands;
+    return commands;
+}
+
+bool add_command(Command command) {
+    all_commands().push_back(std::move(command));
+    return true;
+}
+
+}  // namespace vmfs::tool
+
 int main(int argc, char** argv) {
-    using namespace vmfs::tool;
-    Commands commands;
-    return run_command_line(commands, argc, argv);
+    auto& commands = vmfs::tool::all_commands();
+    std::ranges::sort(commands, {}, &vmfs::tool::Command::name);
+    return vmfs::tool::run_command_line(commands, argc, argv);
 }

@@ -1,11 +1,14 @@
-executable('vmfsctl',
-  'command_line.cpp',
-  'main.cpp',
-  'output.cpp',
+# Each folder adds the library of its commands to tool_libraries.
+tool_dep = declare_dependency(include_directories: include_directories('.'),
+  dependencies: [standalone_dep, dependency('nlohmann_json')])
+tool_libraries = []
+
+subdir('esxi')
+subdir('stats')
+subdir('vmdk')
+
+executable('vmfsctl', 'command_line.cpp', 'main.cpp', 'output.cpp',
   cpp_args: '-DVMFS_VERSION="@0@"'.format(meson.project_version()),
-  dependencies: [
-    standalone_dep,
-    dependency('CLI11'),
-    dependency('nlohmann_json'),
-  ],
+  link_whole: tool_libraries,
+  dependencies: [tool_dep, dependency('CLI11')],
   install: true)

@@ -3,4 +3,6 @@
 #ifndef VMFS_QEMU_HMP_H
 #define VMFS_QEMU_HMP_H
 
+#include "stats/hmp.h"
+
 #endif

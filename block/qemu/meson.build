@@ -8,3 +8,6 @@ vmfs_bridge = declare_dependency(
 block_ss.add(vmfs_bridge, files(
   'host.c',
 ))
+
+subdir('stats')
+subdir('vmdk')

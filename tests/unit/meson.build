@@ -4,3 +4,6 @@ unit_dep = declare_dependency(link_with: unit_lib, dependencies: [sim_dep, depen
 
 # One program for each folder of block/.
 subdir('base')
+subdir('esxi')
+subdir('stats')
+subdir('vmdk')
