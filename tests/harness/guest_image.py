@@ -1,0 +1,91 @@
+"""Builds the guest's initramfs in build/guest: busybox, kernel modules and guest_files/."""
+
+import fcntl
+import functools
+import hashlib
+import re
+import stat
+from pathlib import Path
+
+from .paths import BUILD, fetched
+from .process import run
+
+SOURCES = Path(__file__).with_name("guest_files")
+MODULES = "virtio_pci virtio_blk virtio_scsi sd_mod virtio_net target_core_iblock iscsi_target_mod"
+
+
+def kernel() -> Path:
+    return fetched("kernel/boot/vmlinuz-*")
+
+
+def _modules() -> dict[str, bytes]:
+    """The wanted modules and all that they need, with the modules.dep that modprobe reads."""
+    folder = fetched("kernel/lib/modules/*")
+    found = {path.stem.replace("-", "_"): path for path in folder.rglob("*.ko")}
+
+    @functools.cache
+    def needs(name: str) -> list[str]:
+        listed = re.search(rb"\0depends=([^\0]*)", found[name].read_bytes())
+        direct = listed[1].decode().replace("-", "_").split(",") if listed and listed[1] else []
+        order = direct + [further for each in direct for further in needs(each)]
+        return list(dict.fromkeys(reversed(order)))[::-1]
+
+    names = sorted({each for name in MODULES.split() for each in (name, *needs(name))})
+    files = {f"{name}.ko": found[name].read_bytes() for name in names}
+    lines = [f"{name}.ko:" + "".join(f" {each}.ko" for each in needs(name)) for name in names]
+    files["modules.dep"] = "\n".join(lines + [""]).encode()
+    return {f"lib/modules/{folder.name}/{name}": data for name, data in files.items()}
+
+
+def _host_program(path: str) -> dict[str, bytes]:
+    """One of the host's programs, with its libraries."""
+    libraries = re.findall(r"(/\S+) \(0x", run("ldd", path).stdout)
+    files = {library.lstrip("/"): Path(library).read_bytes() for library in libraries}
+    return files | {f"bin/{Path(path).name}": Path(path).read_bytes()}
+
+
+def _cpio(files: dict[str, bytes]) -> bytes:
+    """The "newc" archive of these files, all executable, and of their folders."""
+    folders = sorted({str(parent) for name in files for parent in Path(name).parents} - {"."})
+    entries = [(name, stat.S_IFDIR, b"") for name in folders]
+    entries += [(name, stat.S_IFREG, data) for name, data in files.items()]
+    archive = bytearray()
+    for inode, (name, kind, data) in enumerate(entries + [("TRAILER!!!", 0, b"")], 1):
+        fields = (inode, kind | 0o755, 0, 0, 1, 0, len(data), 0, 0, 0, 0, len(name) + 1, 0)
+        header = "070701" + "".join(f"{field:08x}" for field in fields) + name + "\0"
+        for part in (header.encode(), data):
+            archive += part
+            archive += bytes(-len(archive) % 4)
+    return bytes(archive)
+
+
+@functools.cache
+def _built() -> Path:
+    inputs = [Path(__file__), *sorted(SOURCES.iterdir())]
+    digest = hashlib.sha256(b"".join([kernel().name.encode(), *map(Path.read_bytes, inputs)]))
+    folder = BUILD / "guest" / digest.hexdigest()[:16]
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "initramfs").exists():
+            flags = "-static -s -O2 -Wall -Wextra -Werror".split()
+            run("cc", *flags, "-o", folder / "workload", SOURCES / "workload.c")
+            files = {
+                "init": (SOURCES / "init.sh").read_bytes(),
+                "bin/busybox": fetched("busybox/bin/busybox").read_bytes(),
+                "bin/workload": (folder / "workload").read_bytes(),
+            }
+            # Busybox makes only ext2, and checks nothing.
+            files |= _host_program("/sbin/mkfs.ext4") | _host_program("/sbin/e2fsck")
+            (folder / "partial").write_bytes(_cpio(files | _modules()))
+            (folder / "partial").rename(folder / "initramfs")
+    return folder
+
+
+def initramfs() -> Path:
+    return _built() / "initramfs"
+
+
+def workload_program() -> Path:
+    """The guest's workload program, which runs on the host too."""
+    return _built() / "workload"
