@@ -11,6 +11,7 @@ add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', language: '
 core_includes = include_directories('block')
 
 subdir('block/base')
+subdir('block/lun')
 subdir('block/esxi')
 subdir('block/stats')
 subdir('block/vmdk')

@@ -40,7 +40,8 @@ void declare_command(CLI::App& parent, const Command& command, Choice& choice) {
     app.callback([&command, &choice, options] {
         if (choice.command != nullptr) return;
         choice.command = &command;
-        for (const auto& [name, option] : options) choice.arguments.values[name] = option->results();
+        for (const auto& [name, option] : options)
+            choice.arguments.values[name] = option->results();
     });
 }
 

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <algorithm>
+#include <csignal>
 
 #include "commands.h"
 
@@ -18,6 +19,8 @@ bool add_command(Command command) {
 }  // namespace vmfs::tool
 
 int main(int argc, char** argv) {
+    // libiscsi writes to sockets that the target may have closed.
+    std::signal(SIGPIPE, SIG_IGN);
     auto& commands = vmfs::tool::all_commands();
     std::ranges::sort(commands, {}, &vmfs::tool::Command::name);
     return vmfs::tool::run_command_line(commands, argc, argv);

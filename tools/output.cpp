@@ -37,7 +37,8 @@ void print_table(const std::vector<std::vector<std::string>>& rows) {
         for (size_t column = 0; column < row.size(); column++) {
             const std::string cell = printable(row[column]);
             line += cell;
-            if (column + 1 < row.size()) line.append(widths[column] + 2 - character_count(cell), ' ');
+            if (column + 1 < row.size())
+                line.append(widths[column] + 2 - character_count(cell), ' ');
         }
         print(line + "\n");
     }

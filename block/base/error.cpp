@@ -16,14 +16,18 @@ struct ErrnoOfCode {
 
 // Where codes share a number, the first is the one that the number maps back to.
 constexpr ErrnoOfCode errno_table[] = {
-    {Code::invalid, EINVAL},        {Code::not_found, ENOENT},    {Code::exists, EEXIST},
-    {Code::not_directory, ENOTDIR}, {Code::is_directory, EISDIR}, {Code::not_empty, ENOTEMPTY},
-    {Code::too_large, EFBIG},       {Code::no_space, ENOSPC},     {Code::no_space, EDQUOT},
-    {Code::read_only, EROFS},       {Code::denied, EACCES},       {Code::denied, EPERM},
-    {Code::locked, EBUSY},          {Code::unsupported, ENOTSUP}, {Code::unformatted, EINVAL},
-    {Code::io, EIO},                {Code::corrupt, EIO},         {Code::unreachable, EHOSTUNREACH},
-    {Code::timed_out, ETIMEDOUT},   {Code::stale, ESTALE},        {Code::device_lost, ENODEV},
-    {Code::io, EAGAIN},             {Code::contended, EAGAIN},    {Code::cancelled, ECANCELED},
+    {Code::invalid, EINVAL},      {Code::not_found, ENOENT},
+    {Code::exists, EEXIST},       {Code::not_directory, ENOTDIR},
+    {Code::is_directory, EISDIR}, {Code::not_empty, ENOTEMPTY},
+    {Code::too_large, EFBIG},     {Code::no_space, ENOSPC},
+    {Code::no_space, EDQUOT},     {Code::read_only, EROFS},
+    {Code::denied, EACCES},       {Code::denied, EPERM},
+    {Code::locked, EBUSY},        {Code::unsupported, ENOTSUP},
+    {Code::unformatted, EINVAL},  {Code::io, EIO},
+    {Code::corrupt, EIO},         {Code::unreachable, EHOSTUNREACH},
+    {Code::timed_out, ETIMEDOUT}, {Code::stale, ESTALE},
+    {Code::device_lost, ENODEV},  {Code::io, EAGAIN},
+    {Code::contended, EAGAIN},    {Code::cancelled, ECANCELED},
 };
 
 }  // namespace

@@ -89,11 +89,11 @@ inline void take_value(Result<>&& /*result*/) {}
 #define VMFS_JOIN(a, b) VMFS_JOIN_EXPANDED(a, b)
 #define VMFS_JOIN_EXPANDED(a, b) a##b
 // NOLINTBEGIN(bugprone-macro-parentheses): `name` is declared here
-#define VMFS_TRY_AS(name, ...)                                        \
-    ({                                                                \
-        auto name = (__VA_ARGS__);                                    \
-        if (!name) return ::vmfs::Failure(std::move(name.error()));   \
-        ::vmfs::detail::take_value(std::move(name));                  \
+#define VMFS_TRY_AS(name, ...)                                      \
+    ({                                                              \
+        auto name = (__VA_ARGS__);                                  \
+        if (!name) return ::vmfs::Failure(std::move(name.error())); \
+        ::vmfs::detail::take_value(std::move(name));                \
     })
 // NOLINTEND(bugprone-macro-parentheses)
 

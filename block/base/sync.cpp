@@ -81,6 +81,13 @@ void TaskMutex::lock() {
     changed_.wait_for(lock, [&] { return serving_ == ticket && sharers_ == 0; });
 }
 
+bool TaskMutex::try_lock() {
+    const std::lock_guard lock(mutex_);
+    if (serving_ != next_ticket_ || sharers_ != 0) return false;
+    next_ticket_++;
+    return true;
+}
+
 void TaskMutex::unlock() {
     const std::lock_guard lock(mutex_);
     serving_++;

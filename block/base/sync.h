@@ -64,6 +64,7 @@ class TaskMutex {
 public:
     explicit TaskMutex(Runtime& runtime) : changed_(runtime) {}
     void lock();
+    bool try_lock();
     void unlock();
     void lock_shared();
     void unlock_shared();
@@ -82,7 +83,8 @@ private:
 // for them before it dies, so they may refer to whatever was declared before it.
 class TaskGroup {
 public:
-    TaskGroup(Runtime& runtime, unsigned width) : runtime_(runtime), width_(width), ended_(runtime) {}
+    TaskGroup(Runtime& runtime, unsigned width)
+        : runtime_(runtime), width_(width), ended_(runtime) {}
     ~TaskGroup() { (void)wait(); }
 
     // Waits for room. Once a job has failed, returns that failure and starts nothing.

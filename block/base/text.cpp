@@ -39,9 +39,9 @@ std::optional<uint64_t> parse_decimal(std::string_view text) {
 }
 
 Result<uint64_t> parse_size(std::string_view text) {
-    const auto malformed = fail(Code::invalid,
-                                "'{}' is not a size; give bytes, or a number with k, M, G, T, P or E",
-                                printable(text));
+    const auto malformed =
+        fail(Code::invalid, "'{}' is not a size; give bytes, or a number with k, M, G, T, P or E",
+             printable(text));
     std::string_view number = text.substr(std::min(text.find_first_not_of(" \t"), text.size()));
     if (number.starts_with('+')) number.remove_prefix(1);
     if (number.empty()) return malformed;
@@ -105,7 +105,8 @@ std::string printable(std::string_view text) {
     while (!text.empty()) {
         const size_t length = character_length(text);
         const auto lead = static_cast<uint8_t>(text[0]);
-        const bool high_control = length == 2 && lead == 0xc2 && static_cast<uint8_t>(text[1]) < 0xa0;
+        const bool high_control =
+            length == 2 && lead == 0xc2 && static_cast<uint8_t>(text[1]) < 0xa0;
         if (length == 0 || lead < 0x20 || lead == 0x7f || high_control) {
             shown += fmt::format("\\x{:02x}", lead);
             text.remove_prefix(1);

@@ -22,7 +22,7 @@ std::vector<CMUnitTest>& all_tests() {
 }
 
 void call_body(void** state) {
-    reinterpret_cast<void (*)()>(*state)();
+    reinterpret_cast<void (*)()> (*state)();
 }
 
 }  // namespace
@@ -48,5 +48,6 @@ void skip_test(const std::string& why) {
 int main(int argc, char** argv) {
     if (argc > 1) cmocka_set_test_filter(argv[1]);
     const auto& tests = vmfs::test::all_tests();
-    return _cmocka_run_group_tests(argv[0], tests.data(), tests.size(), nullptr, nullptr) == 0 ? 0 : 1;
+    return _cmocka_run_group_tests(argv[0], tests.data(), tests.size(), nullptr, nullptr) == 0 ? 0
+                                                                                               : 1;
 }

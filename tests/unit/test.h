@@ -54,18 +54,20 @@ void must_equal(const A& got, const B& wanted, const char* text, const char* fil
     } else {
         equal = got == wanted;
     }
-    if (!equal) fail_test(fmt::format("{} is {}, not {}", text, show(got), show(wanted)), file, line);
+    if (!equal)
+        fail_test(fmt::format("{} is {}, not {}", text, show(got), show(wanted)), file, line);
 }
 
 }  // namespace vmfs::test
 
-#define TEST(name)                                                              \
-    static void name();                                                         \
+#define TEST(name)                                                                     \
+    static void name();                                                                \
     static const bool name##_is_registered = ::vmfs::test::register_test(#name, name); \
     static void name()
 
-#define CHECK(...) \
-    ((__VA_ARGS__) ? void() : ::vmfs::test::fail_test("not true: " #__VA_ARGS__, __FILE__, __LINE__))
+#define CHECK(...)          \
+    ((__VA_ARGS__) ? void() \
+                   : ::vmfs::test::fail_test("not true: " #__VA_ARGS__, __FILE__, __LINE__))
 #define CHECK_EQ(got, ...) ::vmfs::test::must_equal(got, __VA_ARGS__, #got, __FILE__, __LINE__)
 // The value of a Result that must have succeeded.
 #define MUST(...) ::vmfs::test::must(__VA_ARGS__, __FILE__, __LINE__)

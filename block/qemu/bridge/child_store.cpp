@@ -57,8 +57,9 @@ Result<> ChildStore::resize(uint64_t size) {
 }
 
 Result<> ChildStore::write_zeros(uint64_t offset, uint64_t length, Space space) {
-    return outcome("zero", vmfs_host_child_write_zeroes(child_, as_signed(offset), as_signed(length),
-                                                        space == Space::release));
+    return outcome("zero",
+                   vmfs_host_child_write_zeroes(child_, as_signed(offset), as_signed(length),
+                                                space == Space::release));
 }
 
 Result<> ChildStore::discard(uint64_t offset, uint64_t length) {

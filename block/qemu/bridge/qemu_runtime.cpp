@@ -23,8 +23,12 @@ public:
     }
 
     void watch(int fd, std::shared_ptr<SocketHandler> handler, bool writable) override {
-        const auto on_read = [](void* to) { static_cast<SocketHandler*>(to)->on_ready(true, false); };
-        const auto on_write = [](void* to) { static_cast<SocketHandler*>(to)->on_ready(false, true); };
+        const auto on_read = [](void* to) {
+            static_cast<SocketHandler*>(to)->on_ready(true, false);
+        };
+        const auto on_write = [](void* to) {
+            static_cast<SocketHandler*>(to)->on_ready(false, true);
+        };
         const std::lock_guard lock(mutex_);
         vmfs_host_watch(context_, fd, on_read, writable ? +on_write : nullptr, handler.get());
         handlers_[fd] = std::move(handler);
@@ -131,7 +135,8 @@ public:
     }
 
     void resume(Sleeper& sleeper) override {
-        vmfs_host_wake(static_cast<AioContext*>(sleeper.home), static_cast<Coroutine*>(sleeper.task));
+        vmfs_host_wake(static_cast<AioContext*>(sleeper.home),
+                       static_cast<Coroutine*>(sleeper.task));
     }
 
 private:

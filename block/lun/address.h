@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// LUNs and URLs as users write them.
+//
+//   LUN   iscsi://[user@]host[:port]/iqn/n[?option=value&...], or a file's path[?option...]
+//   URL   vmfs:LUN#/path/in/volume
+#pragma once
+
+#include <vector>
+
+#include "lun/iscsi_path.h"
+#include "lun/lun.h"
+
+namespace vmfs {
+
+struct LunAddress {
+    std::string file;  // if empty, the LUN is on iSCSI
+    std::vector<Portal> portals;
+    IscsiLogin login;
+    std::string password_secret;  // the ID of a QEMU secret object
+    Duration fixed_retry_delay = 0s;
+
+    // For VMware's volumes: further LUNs of a span, and whether to read held files.
+    std::vector<std::string> span;
+    bool read_held = false;
+
+    // Sets an option by its name in a LUN's text.
+    Result<> set(std::string_view option, std::string_view value);
+
+    // Which LUN it is, for messages.
+    [[nodiscard]] std::string name() const;
+    // Text that parses to this address again. Neither holds the password.
+    [[nodiscard]] std::string text() const;
+};
+
+Result<LunAddress> parse_lun(std::string_view text);
+
+inline constexpr std::string_view url_prefix = "vmfs:";
+
+// The parts of a URL, unparsed. The first "#/" divides them, and nothing is escaped.
+struct UrlParts {
+    std::string lun;
+    std::string path;
+};
+Result<UrlParts> split_url(std::string_view url);
+std::string join_url(std::string_view lun, std::string_view path);
+
+// A file is opened for writing only if `writable`, and if the user may.
+Result<std::unique_ptr<Lun>> open_lun(Runtime& runtime, const LunAddress& address,
+                                      LunSettings settings, bool writable);
+
+}  // namespace vmfs

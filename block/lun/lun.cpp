@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "lun/lun.h"
+
+#include "base/safety.h"
+#include "base/text.h"
+
+namespace vmfs {
+namespace {
+
+constexpr Duration discovery_timeout = 5s;
+constexpr unsigned parallel_writes = 16;
+
+bool changes_sectors(Op op) {
+    return op == Op::write || op == Op::compare_and_write;
+}
+
+}  // namespace
+
+Lun::Lun(Runtime& runtime, std::string name, std::vector<std::unique_ptr<Path>> paths,
+         LunSettings settings)
+    : runtime_(runtime),
+      name_(std::move(name)),
+      settings_(settings),
+      lease_(runtime),
+      paths_(runtime, std::move(paths)) {}
+
+Result<std::unique_ptr<Lun>> Lun::open(Runtime& runtime, std::string name,
+                                       std::vector<std::unique_ptr<Path>> paths,
+                                       LunSettings settings) {
+    auto lun = std::make_unique<Lun>(runtime, std::move(name), std::move(paths), settings);
+    TRY(about(lun->name_, lun->paths_.discover(discovery_timeout)));
+    // Its size is still unknown if a reservation kept the questions out.
+    if (lun->info().size == 0) TRY(lun->run({Op::test}, lun->bounded()));
+    return lun;
+}
+
+void Lun::use_array_fencing(uint64_t key) {
+    fencing_key_ = key;
+    paths_.register_with(key);
+}
+
+Terms Lun::bounded() {
+    const Instant since = fenced_since_;
+    if (since == forever) return {settings_.io_timeout};
+    return {std::clamp(since + settings_.io_timeout - runtime_.now(), 0ns, settings_.io_timeout)};
+}
+
+void Lun::set_fenced(bool fenced) {
+    fenced_since_ = fenced ? runtime_.now() : forever;
+    if (fenced) paths_.cut_sessions(&Session::cut_if_leased);
+}
+
+void Lun::shut_down() {
+    lease_.revoke({Code::cancelled, name_ + " has been closed"});
+    shut_down_ = true;
+    paths_.cut_sessions(&Session::cut);
+}
+
+void Lun::quarantine() {
+    if (sabotaged(Sabotage::skip_quarantine)) return;
+    RARE("a lost write holds back later ones");
+    const Instant end = runtime_.now() + timing_.landing_bound;
+    Instant known = quarantine_end_;
+    while (known < end && !quarantine_end_.compare_exchange_weak(known, end)) {
+    }
+}
+
+Failure Lun::error_for(const Reply& reply) const {
+    switch (reply.outcome) {
+        case Outcome::no_space:
+            return fail(Code::no_space, "{}: the storage behind the LUN is full", name_);
+        case Outcome::write_protected:
+            return fail(Code::read_only, "{} is write-protected", name_);
+        case Outcome::unsupported:
+            return fail(Code::unsupported, "{} refused a command: {}", name_, reply.detail);
+        default:
+            return fail(Code::io, "{}: {}", name_, reply.detail);
+    }
+}
+
+Result<> Lun::await_turn(const LunCommand& command, const Terms& terms, Patience& patience) {
+    if (!terms.leased) return shut_down_ ? lease_.not_revoked() : Result<>();
+    // A reservation is taken only in order to write, so it waits too.
+    const bool writes = changes_sectors(command.op) || command.op == Op::reserve;
+    while (writes && runtime_.now() < quarantine_end_.load()) {
+        TRY(lease_.not_revoked());
+        if (patience.exhausted()) {
+            return fail(Code::timed_out, "{}: a lost write may still be on its way", name_);
+        }
+        runtime_.sleep_until(std::min(patience.next_look(), quarantine_end_.load()));
+    }
+    if (sabotaged(Sabotage::skip_lease_check)) return {};
+    return lease_.await(patience);
+}
+
+void Lun::break_reservation(Patience& patience) {
+    const Instant now = runtime_.now();
+    Instant since = forever;
+    if (conflicts_since_.compare_exchange_strong(since, now)) return;
+    if (now - since < timing_.break_reservation_after) return;
+    // Whoever moves the time on is the one who resets.
+    if (!conflicts_since_.compare_exchange_strong(since, now)) return;
+    RARE("a stuck reservation is broken");
+    paths_.reset_lun(patience);
+}
+
+// Does what a reply calls for, short of retrying. Fails if there is no point in that.
+Result<> Lun::react(const Reply& reply, const PathSet::Route* route, Patience& patience) {
+    if (reply.outcome == Outcome::conflict && fencing_key_ != 0) {
+        // This session was preempted. It must never register again, for it may still
+        // have old writes on their way; a new one may.
+        if (route != nullptr) route->session->cut();
+    } else if (reply.outcome == Outcome::conflict && settings_.may_break_reservations) {
+        break_reservation(patience);
+    }
+    if (reply.outcome != Outcome::absent) return {};
+    const auto since = paths_.absent_since();
+    if (!since || runtime_.now() - *since < timing_.declare_lost_after) return {};
+    const auto lost = fail(Code::device_lost, "{} is gone: {}", name_, reply.detail);
+    lease_.revoke(lost.value());
+    return lost;
+}
+
+Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
+    Patience patience(runtime_, terms.patience, timing_.tick);
+    if (terms.leased && !sabotaged(Sabotage::skip_lease_check)) command.lease = &lease_;
+    // A reset can make a command vanish from a healthy connection.
+    Duration attempt_limit = std::max<Duration>(settings_.io_timeout / 2, 1s);
+    if (terms.attempt_limit > 0s) attempt_limit = terms.attempt_limit;
+    std::optional<Trouble> held_up_by;
+    Instant held_up_since;
+    while (true) {
+        TRY(await_turn(command, terms, patience));
+        Patience attempt = patience.part(attempt_limit);
+        auto route = paths_.route(terms.use, attempt);
+        Reply reply = route ? route->session->execute(command, attempt) : std::move(route.error());
+        patience.settle(attempt);
+        if (route && (held_up_by || !reply.good())) paths_.report(*route, reply);
+
+        const Instant now = runtime_.now();
+        if (reply.good() && command.op == Op::read && command.lease && now >= lease_.expiry()) {
+            RARE("a read outlived the lease");
+            reply = {Outcome::aborted, "the lease lapsed"};  // the blocks may have a new owner
+        }
+        const auto trouble = trouble_of(reply.outcome);
+        if (!trouble) {
+            conflicts_since_.store(forever, std::memory_order_relaxed);
+            if (held_up_by) retries_.learn(*held_up_by, now - held_up_since);
+            if (!route || (!reply.good() && reply.outcome != Outcome::miscompare)) {
+                return error_for(reply);
+            }
+            return Answer{reply.outcome, std::move(*route)};
+        }
+
+        if (reply.outcome == Outcome::lost) {
+            if (command.op == Op::write && !terms.harmless_if_late) quarantine();
+            if (attempt.exhausted()) attempt_limit = std::min<Duration>(2 * attempt_limit, 10min);
+        }
+        TRY(react(reply, route ? &*route : nullptr, patience));
+        if (patience.exhausted()) {
+            return fail(Code::timed_out, "{}: gave up after {} ({}: {})", name_,
+                        human_duration(terms.patience), name_of(*trouble), reply.detail);
+        }
+        if (held_up_by != trouble) {
+            held_up_by = trouble;
+            held_up_since = now;
+        }
+        Duration delay = std::min(retries_.delay(*trouble, now - held_up_since), timing_.tick / 4);
+        if (settings_.fixed_retry_delay > 0s) delay = settings_.fixed_retry_delay;
+        runtime_.sleep_until(std::min(now + delay, patience.next_look()));
+    }
+}
+
+Result<> Lun::transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms) {
+    const LunInfo& lun = info();
+    INVARIANT(offset % lun.sector_size == 0 && data.size() % lun.sector_size == 0);
+    if (offset > lun.size || data.size() > lun.size - offset) {
+        return fail(Code::corrupt, "{} ends at byte {}, before byte {}", name_, lun.size,
+                    offset + data.size());
+    }
+    for (size_t done = 0; done < data.size(); done += lun.max_transfer) {
+        const size_t length = std::min<size_t>(lun.max_transfer, data.size() - done);
+        TRY(run({op, offset + done, data.slice(done, length), fua}, terms));
+    }
+    return {};
+}
+
+Result<> Lun::read(uint64_t offset, IoVector data, const Terms& terms) {
+    return transfer(Op::read, offset, data, false, terms);
+}
+
+Result<> Lun::write(uint64_t offset, IoVector data, Durability durability, const Terms& terms) {
+    const bool forced = durability == Durability::forced;
+    if (!forced || info().has_fua) return transfer(Op::write, offset, data, forced, terms);
+    uint64_t epoch = 0;
+    do {
+        epoch = paths_.cache_epoch();
+        TRY(transfer(Op::write, offset, data, false, terms));
+        TRY(flush(terms));
+    } while (epoch != paths_.cache_epoch());
+    return {};
+}
+
+Result<> Lun::flush(const Terms& terms) {
+    TRY(run({Op::flush}, terms));
+    return {};
+}
+
+Result<> Lun::write_durably(std::span<const SectorWrite> writes, const Terms& terms) {
+    if (writes.empty()) return {};
+    if (writes.size() == 1)
+        return write(writes[0].offset, writes[0].data, Durability::forced, terms);
+    uint64_t epoch = 0;
+    do {
+        epoch = paths_.cache_epoch();
+        TRY(for_each_parallel(runtime_, writes.size(), parallel_writes, [&](size_t index) {
+            return write(writes[index].offset, writes[index].data, Durability::cached, terms);
+        }));
+        TRY(flush(terms));
+    } while (epoch != paths_.cache_epoch());
+    return {};
+}
+
+}  // namespace vmfs

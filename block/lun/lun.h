@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// A LUN that hides the SAN: it splits requests, retries, fails over, and keeps to
+// the lease. Any loop may use it. Offsets and lengths are whole sectors.
+#pragma once
+
+#include <span>
+
+#include "base/store.h"
+#include "lun/path_set.h"
+#include "lun/retry.h"
+
+namespace vmfs {
+
+// A volume replaces these with its own; cluster/timing.h explains them.
+struct LunTiming {
+    Duration tick = 1s;  // a silent connection is pinged after one, and cut after three
+    Duration landing_bound = 5s;
+    Duration break_reservation_after = 4500ms;
+    Duration declare_lost_after = 15s;
+};
+
+struct LunSettings {
+    Duration io_timeout = 30s;
+    Duration fixed_retry_delay = 0s;  // if set, replaces adaptive retries
+    bool may_break_reservations = true;
+};
+
+// How one request is to be treated.
+struct Terms {
+    Duration patience;
+    bool leased = true;
+    // A write that can do no harm by landing late needs no wait after it is lost.
+    bool harmless_if_late = false;
+    // How long to wait for one answer at first; by default, half the I/O timeout.
+    Duration attempt_limit = 0s;
+    PathSet::Use use = PathSet::Use::ordinary;
+};
+
+struct SectorWrite {
+    uint64_t offset;
+    ConstBytes data;
+};
+
+class Lun {
+public:
+    // Fails at once if no path works. `name` holds no secret.
+    static Result<std::unique_ptr<Lun>> open(Runtime& runtime, std::string name,
+                                             std::vector<std::unique_ptr<Path>> paths,
+                                             LunSettings settings);
+    Lun(Runtime& runtime, std::string name, std::vector<std::unique_ptr<Path>> paths,
+        LunSettings settings);
+
+    Runtime& runtime() { return runtime_; }
+    [[nodiscard]] const std::string& name() const { return name_; }
+    [[nodiscard]] const LunInfo& info() const { return paths_.info(); }
+    [[nodiscard]] const LunSettings& settings() const { return settings_; }
+    [[nodiscard]] const LunTiming& timing() const { return timing_; }
+    PathSet& paths() { return paths_; }
+    Lease& lease() { return lease_; }
+    RetryTimer& retries() { return retries_; }
+
+    // Only before a second loop uses the LUN.
+    void set_timing(const LunTiming& timing) { timing_ = timing; }
+    void use_array_fencing(uint64_t key);
+    [[nodiscard]] uint64_t fencing_key() const { return fencing_key_; }
+
+    // For a request that fails after the I/O timeout.
+    Terms bounded();
+    // Says that the lease has lapsed or is back. During an outage that has already
+    // outlasted the I/O timeout, bounded requests fail at once.
+    void set_fenced(bool fenced);
+    // Fails every request, now and from now on.
+    void shut_down();
+
+    Result<> read(uint64_t offset, IoVector data, const Terms& terms);
+    Result<> write(uint64_t offset, IoVector data, Durability durability, const Terms& terms);
+    Result<> flush(const Terms& terms);
+    // Makes all of them durable, in no order, even if the array loses its cache meanwhile.
+    Result<> write_durably(std::span<const SectorWrite> writes, const Terms& terms);
+
+    // One command, retried until its outcome is final. A miscompare is a reply, and
+    // the other final outcomes but `good` are errors.
+    struct Answer {
+        Outcome outcome;
+        PathSet::Route route;
+    };
+    Result<Answer> run(LunCommand command, const Terms& terms);
+
+    // Holds leased writes back until one that was just lost can no longer land.
+    void quarantine();
+    [[nodiscard]] Failure error_for(const Reply& reply) const;
+
+private:
+    Result<> await_turn(const LunCommand& command, const Terms& terms, Patience& patience);
+    Result<> react(const Reply& reply, const PathSet::Route* route, Patience& patience);
+    void break_reservation(Patience& patience);
+    Result<> transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms);
+
+    Runtime& runtime_;
+    const std::string name_;
+    const LunSettings settings_;
+    LunTiming timing_;
+    std::atomic<uint64_t> fencing_key_{0};
+    Lease lease_;
+    RetryTimer retries_;
+    PathSet paths_;
+
+    std::atomic<Instant> quarantine_end_{Instant()};
+    std::atomic<Instant> fenced_since_{forever};
+    std::atomic<Instant> conflicts_since_{forever};
+    std::atomic<bool> shut_down_{false};
+};
+
+}  // namespace vmfs

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "lun/reservations.h"
+
+#include "base/safety.h"
+
+namespace vmfs {
+
+Result<std::unique_ptr<Reservation>> Reservation::take(Lun& lun, Terms terms) {
+    std::unique_lock turn(lun.paths().reservation_turn());
+    terms.use = PathSet::Use::reserving;
+    auto answer = TRY(lun.run({Op::reserve}, terms));
+    return std::make_unique<Reservation>(lun, terms, std::move(turn), std::move(answer.route));
+}
+
+Reservation::Reservation(Lun& lun, const Terms& terms, std::unique_lock<TaskMutex> turn,
+                         PathSet::Route route)
+    : lun_(lun),
+      terms_(terms),
+      turn_(std::move(turn)),
+      route_(std::move(route)),
+      send_by_(lun.runtime().now() + lun.timing().break_reservation_after) {}
+
+Reservation::~Reservation() {
+    Patience patience(lun_.runtime(), lun_.timing().landing_bound, lun_.timing().tick);
+    Reply reply;
+    do {
+        reply = route_.session->execute({Op::release}, patience);
+        lun_.paths().report(route_, reply);
+    } while (reply.outcome == Outcome::unit_attention && !patience.exhausted());
+    // Most targets then drop the reservation; on the others, a member breaks it.
+    if (!reply.good()) route_.session->cut();
+}
+
+Result<> Reservation::once(LunCommand command) {
+    if (terms_.leased) command.lease = &lun_.lease();
+    if (!sabotaged(Sabotage::retry_inside_reservation)) command.send_by = send_by_;
+    Patience patience(lun_.runtime(), std::min(terms_.patience, lun_.timing().declare_lost_after),
+                      lun_.timing().tick);
+    Reply reply = route_.session->execute(command, patience);
+    if (sabotaged(Sabotage::retry_inside_reservation) && reply.outcome == Outcome::unit_attention) {
+        reply = route_.session->execute(command, patience);
+    }
+    if (reply.good()) return {};
+    lun_.paths().report(route_, reply);
+    if (!trouble_of(reply.outcome)) return lun_.error_for(reply);
+    if (reply.outcome == Outcome::lost && command.op == Op::write) lun_.quarantine();
+    RARE("a critical section is interrupted");
+    return fail(Code::contended, "{}: a reservation ended early: {}", lun_.name(), reply.detail);
+}
+
+Result<> Reservation::read(uint64_t offset, IoVector data) {
+    return once({Op::read, offset, data});
+}
+
+Result<> Reservation::write(uint64_t offset, IoVector data) {
+    const bool fua = lun_.info().has_fua;
+    TRY(once({Op::write, offset, data, fua}));
+    return fua ? Result<>() : once({Op::flush});
+}
+
+Result<bool> is_registered(Lun& lun, uint64_t key, const Terms& terms) {
+    constexpr size_t header = 8;
+    const Buffer list(0xfff8);  // the most that the command can return
+    TRY(lun.run({.op = Op::read_keys, .data = list}, terms));
+    const size_t end = header + load_be<uint32_t>(list.bytes(), 4);
+    for (size_t at = header; at + 8 <= std::min(end, list.size()); at += 8) {
+        if (load_be<uint64_t>(list.bytes(), at) == key) return true;
+    }
+    if (end > list.size())
+        return fail(Code::too_large, "{} has too many registrations", lun.name());
+    return false;
+}
+
+Result<> evict_registrant(Lun& lun, uint64_t key, const Terms& terms) {
+    // Preempting a key that has just gone is a conflict for ever, so each attempt is short.
+    Terms brief = terms;
+    brief.patience = std::min(terms.patience, lun.timing().landing_bound);
+    Patience patience(lun.runtime(), terms.patience, lun.timing().landing_bound);
+    while (TRY(is_registered(lun, key, terms))) {
+        RARE("the array evicts a dead member");
+        const auto evicted = lun.run(
+            {.op = Op::preempt_and_abort, .key = lun.fencing_key(), .victim_key = key}, brief);
+        if (evicted) break;
+        if (!failed_with(evicted, Code::timed_out) || patience.exhausted()) {
+            return Failure(evicted.error());
+        }
+    }
+    return {};
+}
+
+Result<> unregister(Lun& lun, const Terms& terms) {
+    const uint64_t key = lun.fencing_key();
+    // Preempting one's own key removes it from every other session.
+    const auto answer = TRY(lun.run({.op = Op::preempt, .key = key, .victim_key = key}, terms));
+    lun.paths().register_with(0);
+    Patience patience(lun.runtime(), terms.patience, lun.timing().tick);
+    Reply reply;
+    do {
+        reply = answer.route.session->execute({Op::register_key}, patience);
+    } while (reply.outcome == Outcome::unit_attention && !patience.exhausted());
+    if (!reply.good()) return lun.error_for(reply);
+    return {};
+}
+
+}  // namespace vmfs

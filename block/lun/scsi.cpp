@@ -1,0 +1,286 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "lun/scsi.h"
+
+#include <bit>
+#include <optional>
+
+#include "base/text.h"
+
+namespace vmfs::scsi {
+namespace {
+
+namespace opcode {
+constexpr uint8_t test_unit_ready = 0x00;
+constexpr uint8_t inquiry = 0x12;
+constexpr uint8_t reserve6 = 0x16;
+constexpr uint8_t release6 = 0x17;
+constexpr uint8_t mode_sense6 = 0x1a;
+constexpr uint8_t synchronize_cache10 = 0x35;
+constexpr uint8_t persistent_reserve_in = 0x5e;
+constexpr uint8_t persistent_reserve_out = 0x5f;
+constexpr uint8_t read16 = 0x88;
+constexpr uint8_t compare_and_write = 0x89;
+constexpr uint8_t write16 = 0x8a;
+constexpr uint8_t service_action_in16 = 0x9e;
+constexpr uint8_t maintenance_in = 0xa3;
+}  // namespace opcode
+
+namespace sense {
+constexpr int recovered_error = 0x1;
+constexpr int not_ready = 0x2;
+constexpr int illegal_request = 0x5;
+constexpr int unit_attention = 0x6;
+constexpr int data_protect = 0x7;
+constexpr int aborted_command = 0xb;
+constexpr int miscompare = 0xe;
+}  // namespace sense
+
+Request block_request(uint8_t code, const LunCommand& command, uint32_t sector_size,
+                      Direction direction) {
+    Request request{{code}, 16, direction, command.data, true};
+    request.cdb[1] = command.fua ? 0x08 : 0;
+    store_be<uint64_t>(request.cdb, 2, command.offset / sector_size);
+    const size_t sectors = command.data.size() / sector_size;
+    store_be<uint32_t>(request.cdb, 10, code == opcode::compare_and_write ? sectors / 2 : sectors);
+    return request;
+}
+
+Request persistent_reserve_out(uint8_t action, uint64_t key, uint64_t action_key,
+                               ParameterList& parameters) {
+    constexpr uint8_t write_exclusive_all_registrants = 7;
+    parameters = {};
+    store_be<uint64_t>(parameters, 0, key);
+    store_be<uint64_t>(parameters, 8, action_key);
+    Request request{{opcode::persistent_reserve_out, action, write_exclusive_all_registrants},
+                    10,
+                    Direction::out,
+                    Bytes(parameters)};
+    store_be<uint32_t>(request.cdb, 5, parameters.size());
+    return request;
+}
+
+Outcome classify_sense(int key, int code) {
+    switch (key) {
+        case sense::recovered_error:
+            return Outcome::good;
+        case sense::not_ready:
+            // Transitioning, standby or unavailable port.
+            return code >= 0x040a && code <= 0x040c ? Outcome::standby : Outcome::not_ready;
+        case sense::illegal_request:
+            return code == 0x2500 ? Outcome::absent : Outcome::unsupported;
+        case sense::unit_attention:
+            return Outcome::unit_attention;
+        case sense::data_protect:
+            return code == 0x2707 ? Outcome::no_space : Outcome::write_protected;
+        case sense::aborted_command:
+            return Outcome::aborted;
+        case sense::miscompare:
+            return Outcome::miscompare;
+        default:
+            return Outcome::failed;
+    }
+}
+
+// Reads what a LUN says of itself. Replies are zero-padded, so a short one has zero fields.
+class Questioner {
+public:
+    Questioner(const std::function<Reply(const Request&)>& send, LunInfo& info)
+        : send_(send), info_(info) {}
+
+    Reply run() {
+        for (const auto step :
+             {&Questioner::standard_inquiry, &Questioner::identification, &Questioner::capacity,
+              &Questioner::limits, &Questioner::mode, &Questioner::port_state}) {
+            Reply reply = (this->*step)();
+            // Only the capacity is indispensable.
+            const bool optional = step != &Questioner::capacity;
+            if (!reply.good() && !(optional && reply.outcome == Outcome::unsupported)) return reply;
+        }
+        return {};
+    }
+
+private:
+    Reply ask(Request request, size_t length) {
+        answer_ = Buffer(length);
+        request.direction = Direction::in;
+        request.data = answer_;
+        return send_(request);
+    }
+
+    Reply inquire(std::optional<uint8_t> page, uint16_t length) {
+        Request request{{opcode::inquiry, static_cast<uint8_t>(page ? 1 : 0), page.value_or(0)}, 6};
+        store_be<uint16_t>(request.cdb, 3, length);
+        return ask(request, length);
+    }
+
+    template <typename T>
+    [[nodiscard]] T field(size_t offset) const {
+        return load_be<T>(answer_.bytes(), offset);
+    }
+
+    Reply standard_inquiry() {
+        Reply reply = inquire(std::nullopt, 36);
+        if (!reply.good()) return reply;
+        if (field<uint8_t>(0) >> 5 != 0) return {Outcome::absent, "the target has no such LUN"};
+        if (field<uint8_t>(0) != 0) return {Outcome::absent, "that LUN is not a disk"};
+        has_alua_ = (field<uint8_t>(5) & 0x30) != 0;
+        return reply;
+    }
+
+    Reply identification() {
+        Reply reply = inquire(0x83, 1024);
+        const size_t end = std::min<size_t>(4 + field<uint16_t>(2), answer_.size());
+        std::pair<uint8_t, size_t> best{0, 0};
+        for (size_t at = 4; reply.good() && at + 4 <= end; at += 4 + field<uint8_t>(at + 3)) {
+            const size_t length = field<uint8_t>(at + 3);
+            if (at + 4 + length > end) break;
+            const uint8_t association = field<uint8_t>(at + 1) >> 4 & 3;
+            const uint8_t type = field<uint8_t>(at + 1) & 0xf;
+            if (association == 1 && type == 5 && length == 4) port_group_ = field<uint16_t>(at + 6);
+            // NAA is preferred to EUI-64, that to a vendor's ID, and longer to shorter.
+            if (association != 0 || type < 1 || type > 3 || std::pair(type, length) <= best)
+                continue;
+            best = {type, length};
+            info_.device_id = std::array{"t10.", "eui.", "naa."}[type - 1];
+            for (const uint8_t byte : answer_.bytes(at + 4, length)) {
+                info_.device_id += fmt::format("{:02x}", byte);
+            }
+        }
+        return reply;
+    }
+
+    Reply capacity() {
+        Request request{{opcode::service_action_in16, 0x10}, 16};
+        store_be<uint32_t>(request.cdb, 10, 32);
+        Reply reply = ask(request, 32);
+        if (!reply.good()) return reply;
+        const auto sector = field<uint32_t>(8);
+        if ((sector != 512 && sector != 4096) || field<uint64_t>(0) >= INT64_MAX / sector) {
+            return {Outcome::failed,
+                    fmt::format("its sectors have {} bytes; only 512 and 4096 work", sector)};
+        }
+        info_.sector_size = sector;
+        info_.size = (field<uint64_t>(0) + 1) * sector;
+        info_.physical_block_size = sector << (field<uint8_t>(13) & 0xf);
+        info_.first_aligned = uint64_t{field<uint16_t>(14) & 0x3fffU} * sector;
+        return reply;
+    }
+
+    Reply limits() {
+        Reply reply = inquire(0xb0, 64);
+        if (!reply.good()) return reply;
+        const uint64_t sector = info_.sector_size;
+        if (const uint64_t most = field<uint32_t>(8) * sector; most != 0) {
+            info_.max_transfer = std::min<uint64_t>(info_.max_transfer, std::bit_floor(most));
+        }
+        info_.unmap_granularity = field<uint32_t>(28) * sector;
+        if (const auto alignment = field<uint32_t>(32);
+            alignment >> 31 != 0 && alignment << 1 != 0) {
+            info_.first_aligned = (alignment & 0x7fffffff) * sector;
+        }
+        return reply;
+    }
+
+    Reply mode() {
+        constexpr uint8_t no_block_descriptors = 0x08;
+        constexpr uint8_t all_pages = 0x3f;
+        Reply reply = ask({{opcode::mode_sense6, no_block_descriptors, all_pages, 0, 252}, 6}, 252);
+        info_.read_only = (field<uint8_t>(2) & 0x80) != 0;
+        info_.has_fua = (field<uint8_t>(2) & 0x10) != 0;
+        // A persistent reservation keeps this from a session that has yet to register.
+        // Doing without FUA is always safe.
+        return reply.outcome == Outcome::conflict ? Reply() : reply;
+    }
+
+    Reply port_state() {
+        if (!has_alua_ || !port_group_) return {};
+        Request request{{opcode::maintenance_in, 0x0a}, 12};
+        store_be<uint32_t>(request.cdb, 6, 4096);
+        Reply reply = ask(request, 4096);
+        const size_t end = std::min<size_t>(size_t{4} + field<uint32_t>(0), answer_.size());
+        for (size_t at = 4; at + 8 <= end; at += 8 + size_t{4} * field<uint8_t>(at + 7)) {
+            if (field<uint16_t>(at + 2) != *port_group_) continue;
+            const uint8_t state = field<uint8_t>(at) & 0xf;
+            constexpr uint8_t depends_on_lba = 4;
+            if (state == 1 || state == depends_on_lba) {
+                info_.access = PortAccess::non_optimized;
+            } else if (state != 0) {
+                info_.access = PortAccess::none;
+            }
+        }
+        return reply;
+    }
+
+    const std::function<Reply(const Request&)>& send_;
+    LunInfo& info_;
+    Buffer answer_;
+    bool has_alua_ = false;
+    std::optional<uint16_t> port_group_;
+};
+
+}  // namespace
+
+Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& parameters) {
+    switch (command.op) {
+        case Op::read:
+            return block_request(opcode::read16, command, sector_size, Direction::in);
+        case Op::write:
+            return block_request(opcode::write16, command, sector_size, Direction::out);
+        case Op::compare_and_write:
+            return block_request(opcode::compare_and_write, command, sector_size, Direction::out);
+        case Op::test:
+            return {{opcode::test_unit_ready}, 6};
+        case Op::flush:
+            return {{opcode::synchronize_cache10}, 10};
+        case Op::reserve:
+            return {{opcode::reserve6}, 6};
+        case Op::release:
+            return {{opcode::release6}, 6};
+        case Op::register_key:  // REGISTER AND IGNORE EXISTING KEY
+            return persistent_reserve_out(6, 0, command.key, parameters);
+        case Op::reserve_for_registrants:
+            return persistent_reserve_out(1, command.key, 0, parameters);
+        case Op::preempt:
+            return persistent_reserve_out(4, command.key, command.victim_key, parameters);
+        case Op::preempt_and_abort:
+            return persistent_reserve_out(5, command.key, command.victim_key, parameters);
+        case Op::read_keys: {
+            Request request{{opcode::persistent_reserve_in}, 10, Direction::in, command.data};
+            store_be<uint16_t>(request.cdb, 7, command.data.size());
+            return request;
+        }
+        case Op::reset:
+            break;
+    }
+    invariant_failed("the operation is a command", __FILE__, __LINE__);
+}
+
+Outcome classify(int status, int sense_key, int code) {
+    switch (status) {
+        case 0x00:
+            return Outcome::good;
+        case 0x02:
+            return classify_sense(sense_key, code);
+        case 0x08:
+        case 0x30:  // ACA ACTIVE
+            return Outcome::busy;
+        case 0x18:
+            return Outcome::conflict;
+        case 0x28:
+            return Outcome::queue_full;
+        case 0x40:
+            return Outcome::aborted;
+        default:
+            return Outcome::failed;
+    }
+}
+
+bool reports_reset(int sense_key, int code) {
+    return sense_key == sense::unit_attention && code >> 8 == 0x29;
+}
+
+Reply describe(const std::function<Reply(const Request&)>& send, LunInfo& info) {
+    return Questioner(send, info).run();
+}
+
+}  // namespace vmfs::scsi

@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// SCSI on the wire (SPC-4, SBC-3): command blocks, status, and what a LUN says of itself.
+#pragma once
+
+#include <array>
+#include <vector>
+
+#include "lun/session.h"
+
+namespace vmfs::scsi {
+
+enum class Direction { none, in, out };
+
+struct Request {
+    std::array<uint8_t, 16> cdb{};
+    size_t cdb_size = 0;
+    Direction direction = Direction::none;
+    IoVector data = {};
+    bool whole = false;  // a short transfer is a failure
+};
+
+using ParameterList = std::array<uint8_t, 24>;
+
+// Not for Op::reset, which is no command. The request may point into `parameters`.
+Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& parameters);
+
+// `code` is the additional sense code in the high byte, and its qualifier in the low.
+Outcome classify(int status, int sense_key, int code);
+bool reports_reset(int sense_key, int code);
+
+// Asks the LUN about itself through `send`.
+Reply describe(const std::function<Reply(const Request&)>& send, LunInfo& info);
+
+}  // namespace vmfs::scsi
