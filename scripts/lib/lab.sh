@@ -19,3 +19,14 @@ run_main() {
     PYTHONPATH=$ROOT/tests exec /usr/bin/python3 -c \
         "import sys, $1; sys.exit($1.main())" "${@:2}"
 }
+
+# configure_once NAME OPTION...: makes build/NAME another meson build of the core.
+configure_once() {
+    local name=$1
+    shift
+    is_done "$name-configure" "$ROOT $*" && [[ -d $BUILD/$name ]] && return
+    mark_started "$name-configure"
+    rm -rf "${BUILD:?}/$name"
+    logged "$name-configure" meson setup "$BUILD/$name" "$ROOT" "$@"
+    mark_done "$name-configure" "$ROOT $*"
+}
