@@ -19,12 +19,12 @@ import os
 import shlex
 import time
 from pathlib import Path
-from typing import Any, Optional
+from typing import Any, Optional, Sequence
 
 from . import guest_image
 from .paths import KiB, MiB
 from .process import PATIENCE, HarnessError, run, wait_for
-from .qemu import Qemu, migrate
+from .qemu import NewFolder, Qemu, Spawn, migrate
 from .qmp import Json, LineReader
 
 # The watchdogs and the timer check would take a starved or frozen emulator for a fault.
@@ -34,21 +34,26 @@ KERNEL_OPTIONS = (
 )
 
 
-def boot_arguments(memory_mib: int, cpus: int) -> list[object]:
-    return [
-        *("-accel", os.environ.get("VMFS_ACCEL", "tcg"), "-m", memory_mib, "-smp", cpus),
-        *("-kernel", guest_image.kernel(), "-initrd", guest_image.initramfs()),
-        *("-append", KERNEL_OPTIONS, "-no-reboot"),
-    ]
-
-
 class Guest:
-    def __init__(self, vm: Qemu) -> None:
-        """`vm` was started with boot_arguments() and -S."""
-        self.vm = vm
+    def __init__(
+        self,
+        spawn: Spawn,
+        new_folder: NewFolder,
+        arguments: Sequence[object],
+        memory_mib: int,
+        cpus: int,
+    ) -> None:
+        words = [
+            *("-accel", os.environ.get("VMFS_ACCEL", "tcg"), "-m", memory_mib, "-smp", cpus),
+            *("-kernel", guest_image.kernel(), "-initrd", guest_image.initramfs()),
+            *("-append", KERNEL_OPTIONS, "-no-reboot", *arguments),
+        ]
+        # Paused until we listen, or its first line would be lost.
+        self.vm = Qemu(spawn, new_folder, [*words, "-S"])
+        self.vm.arguments = words
         self._seeds = itertools.count(1)
-        self._lines = LineReader(vm.process.connect(vm.serial))
-        vm.qmp("cont")
+        self._lines = LineReader(self.vm.process.connect(self.vm.serial))
+        self.vm.qmp("cont")
         self._reply("booting", PATIENCE)
 
     def sh(self, script: str, check: bool = True, timeout: float = PATIENCE) -> str:

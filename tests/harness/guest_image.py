@@ -47,7 +47,7 @@ def _host_program(path: str) -> dict[str, bytes]:
 def _cpio(files: dict[str, bytes]) -> bytes:
     """The "newc" archive of these files, all executable, and of their folders."""
     folders = sorted({str(parent) for name in files for parent in Path(name).parents} - {"."})
-    entries = [(name, stat.S_IFDIR, b"") for name in folders]
+    entries: list[tuple[str, int, bytes]] = [(name, stat.S_IFDIR, b"") for name in folders]
     entries += [(name, stat.S_IFREG, data) for name, data in files.items()]
     archive = bytearray()
     for inode, (name, kind, data) in enumerate(entries + [("TRAILER!!!", 0, b"")], 1):

@@ -17,13 +17,15 @@ import tempfile
 from pathlib import Path
 from typing import Mapping, Optional, Sequence
 
-from .guest import Guest, boot_arguments
+from .guest import Guest
+from .lio import Lio
 from .paths import GiB, MiB
 from .process import Process
+from .proxy import Proxy
 from .qemu import Qemu, StorageDaemon
 from .targets import Istgt, Lun, Target, Tgt
 
-TARGETS: dict[str, type[Target]] = {"istgt": Istgt, "tgt": Tgt}
+TARGETS: dict[str, type[Target]] = {"istgt": Istgt, "tgt": Tgt, "lio": Lio}
 
 
 def _roomy_tmpfs() -> Optional[str]:
@@ -70,7 +72,7 @@ class Lab(contextlib.ExitStack):
         chap: Optional[tuple[str, str]] = None,
     ) -> Target:
         images = images or [self.sparse_file(size) for size in sizes]
-        return TARGETS[kind](self.spawn, self.new_folder(kind), images, sector, portals, chap)
+        return TARGETS[kind](self.spawn, self.new_folder, images, sector, portals, chap)
 
     def lun(self, kind: str, size: int = 256 * MiB, sector: int = 512) -> Lun:
         """A blank LUN on a target of its own, or a plain file for the kind "file"."""
@@ -87,10 +89,10 @@ class Lab(contextlib.ExitStack):
 
     def guest(self, *arguments: object, memory_mib: int = 160, cpus: int = 1) -> Guest:
         """Boots Linux, and returns once its shell answers and its disks are there."""
-        words = [*boot_arguments(memory_mib, cpus), *arguments]
-        vm = Qemu(self.spawn, self.new_folder, [*words, "-S"])
-        vm.arguments = words  # a successor must not start paused
-        return Guest(vm)
+        return Guest(self.spawn, self.new_folder, arguments, memory_mib, cpus)
+
+    def proxy(self, portal: str) -> Proxy:
+        return self.enter_context(contextlib.closing(Proxy(portal)))
 
     def logs(self) -> str:
         """The end of everything that the lab's processes have printed."""

@@ -29,7 +29,10 @@ def blockdev(options: Optional[Json] = None, /, **keywords: Any) -> list[str]:
 
 
 def _device(driver: str, properties: Json) -> list[str]:
-    return ["-device", json.dumps({"driver": driver, **dashed(properties)})]
+    # QEMU spells these with underscores, and the other properties with dashes.
+    kept = {k: v for k, v in properties.items() if k.endswith(("_block_size", "_granularity"))}
+    rest = {k: v for k, v in properties.items() if k not in kept}
+    return ["-device", json.dumps({"driver": driver, **kept, **dashed(rest)})]
 
 
 def virtio_blk(node: str, **properties: Any) -> list[str]:
@@ -40,8 +43,8 @@ def virtio_blk(node: str, **properties: Any) -> list[str]:
 def virtio_scsi(node: str, controller: Optional[Json] = None, **properties: Any) -> list[str]:
     """/dev/sda and so on, each on a controller of its own. The device's ID is NODE-device."""
     disk = {"drive": node, "id": f"{node}-device", "bus": f"{node}-hba.0", **properties}
-    adapter = {"id": f"{node}-hba", **(controller or {})}
-    return _device("virtio-scsi-pci", adapter) + _device("scsi-hd", disk)
+    adapter = {"driver": "virtio-scsi-pci", "id": f"{node}-hba", **(controller or {})}
+    return ["-device", json.dumps(adapter)] + _device("scsi-hd", disk)
 
 
 class Monitored:

@@ -1,6 +1,6 @@
 """Private iSCSI targets on loopback, backed by sparse files.
 
-    lun = lab.lun("istgt", size=GiB, sector=4096)       # or "tgt", or "file"
+    lun = lab.lun("istgt", size=GiB, sector=4096)       # or "tgt", "lio" or "file"
     run("qemu-img", "info", lun)                        # str(lun) is its URL, or the file's path
     blockdev(lun.stock_options(), node_name="disk")     # QEMU's own iscsi or file driver
     lun.backing                                         # the bytes, behind the target's back
@@ -20,7 +20,7 @@ from typing import Optional, Sequence
 
 from .paths import DEPS, fetched
 from .process import Process, free_port, run, wait_for
-from .qemu import Spawn
+from .qemu import NewFolder, Spawn
 from .qmp import Json
 
 
@@ -53,13 +53,14 @@ class Target(abc.ABC):
     def __init__(
         self,
         spawn: Spawn,
-        folder: Path,
+        new_folder: NewFolder,
         images: Sequence[Path],
         sector: int,
         portals: int,
         chap: Optional[tuple[str, str]],
     ) -> None:
-        self._spawn, self._folder = spawn, folder
+        self._spawn, self._new_folder = spawn, new_folder
+        self._folder = new_folder(type(self).__name__.lower())
         self.sector, self.chap = sector, chap
         self.ports = [free_port() for _ in range(portals)]
         self.portals = [f"127.0.0.1:{port}" for port in self.ports]

@@ -19,7 +19,9 @@ for device in /sys/bus/virtio/devices/*; do
 done
 # The kernel attaches SCSI disks in the background.
 for disk in /sys/class/scsi_device/*/device; do
-    [ -d "$disk" ] && read -r kind <"$disk/type" && [ "$kind" = 0 ] || continue
+    [ -d "$disk" ] || continue
+    read -r kind <"$disk/type"
+    [ "$kind" = 0 ] || continue
     until [ -b "/dev/$(ls "$disk/block" 2>/dev/null)" ]; do usleep 10000; done
 done
 
