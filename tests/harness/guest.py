@@ -11,7 +11,8 @@
     load.finish()                               # stops, and checks every block
     load.check(another_guest)                   # or load.check_file(path), on the host
 
-The kernel boots from the host, in a few seconds. KVM is used if VMFS_ACCEL=kvm.
+The kernel boots from the host, in a few seconds. With from_disk=True it boots from the first disk,
+which guest_image.write_bootable_disk() made, and has its root there. KVM is used if VMFS_ACCEL=kvm.
 """
 
 import itertools
@@ -27,12 +28,6 @@ from .process import PATIENCE, HarnessError, run, wait_for
 from .qemu import NewFolder, Qemu, Spawn, migrate
 from .qmp import Json, LineReader
 
-# The watchdogs and the timer check would take a starved or frozen emulator for a fault.
-KERNEL_OPTIONS = (
-    "console=ttyS0 quiet panic=-1 no_timer_check nowatchdog tsc=reliable mitigations=off nokaslr "
-    "cryptomgr.notests init_on_alloc=0 rodata=off"
-)
-
 
 class Guest:
     def __init__(
@@ -42,12 +37,15 @@ class Guest:
         arguments: Sequence[object],
         memory_mib: int,
         cpus: int,
+        from_disk: bool = False,
     ) -> None:
         words = [
             *("-accel", os.environ.get("VMFS_ACCEL", "tcg"), "-m", memory_mib, "-smp", cpus),
-            *("-kernel", guest_image.kernel(), "-initrd", guest_image.initramfs()),
-            *("-append", KERNEL_OPTIONS, "-no-reboot", *arguments),
+            *("-no-reboot", *arguments),
         ]
+        if not from_disk:
+            words += ["-kernel", guest_image.kernel(), "-initrd", guest_image.initramfs()]
+            words += ["-append", guest_image.KERNEL_OPTIONS]
         # Paused until we listen, or its first line would be lost.
         self.vm = Qemu(spawn, new_folder, [*words, "-S"])
         self.vm.arguments = words

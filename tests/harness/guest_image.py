@@ -1,17 +1,26 @@
-"""Builds the guest's initramfs in build/guest: busybox, kernel modules and guest_files/."""
+"""Builds the guest's initramfs in build/guest (busybox, modules and guest_files/), and its disk."""
 
 import fcntl
 import functools
 import hashlib
+import os
 import re
 import stat
+import struct
+import tempfile
 from pathlib import Path
 
-from .paths import BUILD, fetched
+from .paths import BUILD, MiB, fetched
 from .process import run
 
 SOURCES = Path(__file__).with_name("guest_files")
 MODULES = "virtio_pci virtio_blk virtio_scsi sd_mod virtio_net target_core_iblock iscsi_target_mod"
+
+# The watchdogs and the timer check would take a starved or frozen emulator for a fault.
+KERNEL_OPTIONS = (
+    "console=ttyS0 quiet panic=-1 no_timer_check nowatchdog tsc=reliable mitigations=off nokaslr "
+    "cryptomgr.notests init_on_alloc=0 rodata=off"
+)
 
 
 def kernel() -> Path:
@@ -59,6 +68,16 @@ def _cpio(files: dict[str, bytes]) -> bytes:
     return bytes(archive)
 
 
+def _files(workload: Path) -> dict[str, bytes]:
+    files = {
+        "init": (SOURCES / "init.sh").read_bytes(),
+        "bin/busybox": fetched("busybox/bin/busybox").read_bytes(),
+        "bin/workload": workload.read_bytes(),
+    }
+    # Busybox makes only ext2, and checks nothing.
+    return files | _host_program("/sbin/mkfs.ext4") | _host_program("/sbin/e2fsck") | _modules()
+
+
 @functools.cache
 def _built() -> Path:
     inputs = [Path(__file__), *sorted(SOURCES.iterdir())]
@@ -70,14 +89,7 @@ def _built() -> Path:
         if not (folder / "initramfs").exists():
             flags = "-static -s -O2 -Wall -Wextra -Werror".split()
             run("cc", *flags, "-o", folder / "workload", SOURCES / "workload.c")
-            files = {
-                "init": (SOURCES / "init.sh").read_bytes(),
-                "bin/busybox": fetched("busybox/bin/busybox").read_bytes(),
-                "bin/workload": (folder / "workload").read_bytes(),
-            }
-            # Busybox makes only ext2, and checks nothing.
-            files |= _host_program("/sbin/mkfs.ext4") | _host_program("/sbin/e2fsck")
-            (folder / "partial").write_bytes(_cpio(files | _modules()))
+            (folder / "partial").write_bytes(_cpio(_files(folder / "workload")))
             (folder / "partial").rename(folder / "initramfs")
     return folder
 
@@ -89,3 +101,36 @@ def initramfs() -> Path:
 def workload_program() -> Path:
     """The guest's workload program, which runs on the host too."""
     return _built() / "workload"
+
+
+def _boot_loader(scratch: Path, root_device: str, root_size: int) -> bytes:
+    """GRUB, with a partition table whose one partition starts at 1 MiB."""
+    script, core = scratch / "grub.cfg", scratch / "core.img"
+    script.write_text(
+        f"linux /boot/vmlinuz root={root_device} {KERNEL_OPTIONS}\ninitrd /boot/initramfs\nboot\n"
+    )
+    parts = fetched("grub/usr/lib/grub/i386-pc")
+    run(
+        *(fetched("grub/usr/bin/grub-mkimage"), "-O", "i386-pc", "-d", parts, "-c", script),
+        *("-p", "(hd0,msdos1)/boot", "-o", core, "biosdisk", "part_msdos", "ext2", "linux"),
+        env=os.environ | {"LD_LIBRARY_PATH": str(fetched("grub/lib/x86_64-linux-gnu"))},
+    )
+    partition = struct.pack("<B3xB3xII", 0x80, 0x83, MiB // 512, root_size // 512)
+    code = (parts / "boot.img").read_bytes()[:446]
+    return code + partition.ljust(64, b"\0") + b"\x55\xaa" + core.read_bytes()
+
+
+def write_bootable_disk(image: Path, size: int, root_device: str = "/dev/vda1") -> None:
+    """A sparse raw image with GRUB, the kernel and an ext4 root, for lab.guest(from_disk=True)."""
+    files = _files(workload_program())
+    files |= {"boot/vmlinuz": kernel().read_bytes(), "boot/initramfs": initramfs().read_bytes()}
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch) / "root"
+        for name, data in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / name).write_bytes(data)
+            (root / name).chmod(0o755)
+        image.write_bytes(_boot_loader(Path(scratch), root_device, size - MiB))
+        os.truncate(image, size)
+        layout = ["-b", "4096", "-E", f"offset={MiB}", "-d", root]
+        run("/sbin/mkfs.ext4", "-q", "-F", *layout, image, f"{(size - MiB) // 1024}k")

@@ -87,9 +87,11 @@ class Lab(contextlib.ExitStack):
     def storage_daemon(self, *arguments: object) -> StorageDaemon:
         return StorageDaemon(self.spawn, self.new_folder, arguments)
 
-    def guest(self, *arguments: object, memory_mib: int = 160, cpus: int = 1) -> Guest:
+    def guest(
+        self, *arguments: object, memory_mib: int = 160, cpus: int = 1, from_disk: bool = False
+    ) -> Guest:
         """Boots Linux, and returns once its shell answers and its disks are there."""
-        return Guest(self.spawn, self.new_folder, arguments, memory_mib, cpus)
+        return Guest(self.spawn, self.new_folder, arguments, memory_mib, cpus, from_disk)
 
     def proxy(self, portal: str) -> Proxy:
         return self.enter_context(contextlib.closing(Proxy(portal)))

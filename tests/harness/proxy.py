@@ -85,6 +85,10 @@ class Proxy:
         """How many bytes are on their way to the server."""
         return sum(connection.held for connection in list(self._connections))
 
+    def idle(self) -> bool:
+        """Whether every connection has ended."""
+        return not self._connections
+
     def close(self) -> None:
         async def finish() -> None:
             self._listener.close()

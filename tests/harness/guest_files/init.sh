@@ -7,6 +7,7 @@ mkdir -p /dev /proc /sys /tmp /mnt /etc
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
+mount -t tmpfs tmp /tmp
 
 modprobe virtio_pci
 for device in /sys/bus/virtio/devices/*; do
@@ -24,6 +25,13 @@ for disk in /sys/class/scsi_device/*/device; do
     [ "$kind" = 0 ] || continue
     until [ -b "/dev/$(ls "$disk/block" 2>/dev/null)" ]; do usleep 10000; done
 done
+
+# A guest that booted from its disk starts this script again from there.
+root=$(sed -n 's/.* root=\([^ ]*\).*/\1/p' /proc/cmdline)
+if [ -n "$root" ] && [ ! -d /boot ]; then
+    mount -t ext4 -o errors=panic "$root" /mnt
+    exec switch_root /mnt /init
+fi
 
 exec </dev/ttyS1 >/dev/ttyS1
 stty raw -echo
