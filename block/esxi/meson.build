@@ -1,5 +1,5 @@
 esxi_lib = static_library('esxi',
-  'address.cpp', 'descriptor.cpp', 'directory.cpp', 'file_map.cpp', 'heartbeats.cpp',
+  'address.cpp', 'block_device.cpp', 'descriptor.cpp', 'directory.cpp', 'file_map.cpp', 'heartbeats.cpp',
   'layout.cpp', 'member.cpp', 'open_file.cpp', 'partitions.cpp', 'paths.cpp',
   'pointer_cache.cpp', 'resources.cpp', 'span.cpp', 'status.cpp', 'volume.cpp',
   dependencies: base_dep)

@@ -157,7 +157,9 @@ Result<Descriptor> resolve_path(Resources& resources, std::string_view path,
     if (path.size() > longest_path) {
         return fail(Code::too_large, "a path has at most {} bytes", longest_path);
     }
-    return PathWalk(resources, path).finish(last);
+    // Linked clones name their parents as a host sees them.
+    const auto inside = path_in_volume(resources.file_system().info, path);
+    return PathWalk(resources, inside ? *inside : path).finish(last);
 }
 
 Result<std::vector<DirectoryEntry>> read_directory(Resources& resources, Descriptor directory) {

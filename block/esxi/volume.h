@@ -40,7 +40,8 @@ struct OpenOptions {
 // ESXi gives a host up after 16 s without a heartbeat.
 inline constexpr Duration host_timeout = 17s;
 
-// Paths start at the volume's root. Links in them are followed, at most 40.
+// Paths start at the volume's root, or are a host's paths that own_path() accepts. Links
+// in them are followed, at most 40.
 class Volume {
 public:
     // One device for each LUN of the volume, in any order.

@@ -69,6 +69,7 @@ TEST(links_are_followed_inside_the_volume) {
         }
         CHECK_EQ(MUST(volume.stat("/a/near")).target, "b/file");
         CHECK_EQ(MUST(volume.stat("/a/near", Volume::LastLink::follow)).type, FileType::file);
+        CHECK_EQ(MUST(read_text(volume, "/vmfs/volumes/datastore1/a/near")), "data");
         CHECK(volume.own_path("/vmfs/volumes/datastore1") == "/");
         CHECK(!volume.own_path("/vmfs/volumes/datastore10/a"));
     });
