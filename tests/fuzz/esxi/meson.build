@@ -1,0 +1,4 @@
+fuzzers += {
+  'esxi-partitions': {'source': files('partitions.cpp'), 'needs': [esxi_dep, esxi_builder_dep]},
+  'esxi-volume': {'source': files('volume.cpp'), 'needs': [esxi_dep, esxi_builder_dep]},
+}
