@@ -29,7 +29,7 @@ Result<> OpenFile::read(uint64_t offset, IoVector data) {
     const uint64_t start = std::min(offset, map_->size());
     const size_t inside = std::min<uint64_t>(data.size(), map_->size() - start);
     data.slice(inside, data.size() - inside).fill_zeros();
-    const Result<> outcome = about(name_, map_->read(start, data.slice(0, inside)));
+    Result<> outcome = about(name_, map_->read(start, data.slice(0, inside)));
     // What looks like damage may be ESXi's work, so that is asked first.
     if (outcome || failed_with(outcome, Code::corrupt) || failed_with(outcome, Code::unsupported)) {
         TRY(confirm_unchanged());
@@ -71,7 +71,7 @@ Result<> OpenFile::confirm_unchanged() {
     looking_ = true;
     const uint64_t look = ++looks_begun_;
     lock.unlock();
-    const Result<> outcome = about(name_, look_for_change());
+    Result<> outcome = about(name_, look_for_change());
     lock.lock();
     looking_ = false;
     if (outcome) last_good_look_ = look;

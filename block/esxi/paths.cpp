@@ -40,7 +40,7 @@ Result<> scan_steadily(Resources& resources, Descriptor directory,
             return fail(Code::corrupt, "the directory is larger than the volume");
         }
         const auto map = TRY(FileMap::open(resources, std::move(directory)));
-        const Result<> outcome = scan(*map);
+        Result<> outcome = scan(*map);
         directory = TRY(file_system.read_descriptor(map->descriptor().place));
         if (same_file(file_system.layout, directory, map->descriptor())) return outcome;
         if (directory.status.generation != map->descriptor().status.generation) {

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include "base/standalone.h"
+#include "base/sync.h"
 #include "esxi/address.h"
 #include "esxi/pointer_cache.h"
 #include "unit/esxi/rig.h"
@@ -158,6 +160,34 @@ TEST(every_change_is_refused_with_the_way_forward) {
         }
         MUST(file->flush());
     });
+}
+
+TEST(real_threads_share_one_open_file) {
+    const auto lun = std::make_shared<SparseStore>();
+    std::vector<uint64_t> offsets;
+    for (uint64_t offset = 0; offset < 40 * GiB; offset += GiB) offsets.push_back(offset);
+    SparseStore content = content_with(40 * GiB, offsets, 100);
+    build::Builder builder({.version = 5}, {lun});
+    builder.add_file("/file", content);
+    builder.finish();
+
+    std::atomic<size_t> right{0};
+    StandaloneRuntime runtime;
+    runtime.run([&] {
+        const auto volume = build::sure(Volume::open(runtime, {{"lun", lun}}));
+        const auto file = build::sure(volume->open_file("/file"));
+        std::array<std::unique_ptr<Loop>, 4> loops;
+        for (auto& loop : loops) {
+            loop = runtime.start_loop("reader");
+            for (const uint64_t offset : offsets) {
+                loop->spawn([&, offset] {
+                    const auto bytes = read_text(*file, offset, 200);
+                    if (bytes && *bytes == build::sure(read_text(content, offset, 200))) ++right;
+                });
+            }
+        }
+    });
+    CHECK_EQ(right.load(), 4 * offsets.size());
 }
 
 TEST(the_pointer_cache_drops_what_was_used_longest_ago) {
