@@ -1,0 +1,40 @@
+"""What the scsi-stats tests share."""
+
+from harness.process import run, run_failing
+from harness.qemu import blockdev
+
+NULL = {"driver": "null-co", "size": 1 << 40}
+
+
+def filtered(below=NULL, name="top", **options):
+    return blockdev(driver="scsi-stats", node_name=name, file=below, **options)
+
+
+def query(vm, node="top"):
+    (entry,) = vm.qmp("query-scsi-stats", node_name=node)
+    return entry
+
+
+def control(vm, action, node="top", **arguments):
+    vm.qmp("scsi-stats-control", action=action, node_name=node, **arguments)
+
+
+def histogram(entry, metric, direction="all"):
+    key = (metric, direction)
+    (found,) = [one for one in entry["histograms"] if (one["metric"], one["direction"]) == key]
+    return found
+
+
+def filled(entry, metric, direction="all"):
+    """The buckets that are not empty, by their limit or "over"."""
+    found = histogram(entry, metric, direction)
+    buckets = zip(found["limits"] + ["over"], found["counts"], strict=True)
+    return {limit: count for limit, count in buckets if count}
+
+
+def stats(*words, **options):
+    return run("vmfsctl", "stats", *words, **options).stdout
+
+
+def stats_error(*words):
+    return run_failing("vmfsctl", "stats", *words)
