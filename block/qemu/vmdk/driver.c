@@ -317,6 +317,13 @@ static int GRAPH_RDLOCK vmdk_chain_make_empty(BlockDriverState *bs)
     return ret < 0 ? ret : vmdk_chain_call(bs, vmdk_node_make_empty, NULL);
 }
 
+/* By default, every request would ask every file of every ancestor. */
+static bool coroutine_fn GRAPH_RDLOCK
+vmdk_chain_co_is_inserted(BlockDriverState *bs)
+{
+    return bs->file && bdrv_co_is_inserted(bs->file->bs);
+}
+
 BlockDriver bdrv_vmdk_chain = {
     .format_name = "vmdk-chain",
     .instance_size = sizeof(BDRVVmdkChainState),
@@ -353,6 +360,7 @@ BlockDriver bdrv_vmdk_chain = {
     .bdrv_make_empty = vmdk_chain_make_empty,
 
     .bdrv_refresh_limits = vmdk_chain_refresh_limits,
+    .bdrv_co_is_inserted = vmdk_chain_co_is_inserted,
     .bdrv_has_zero_init = vmdk_chain_has_zero_init,
     .bdrv_co_get_info = vmdk_chain_co_get_info,
     .bdrv_get_specific_info = vmdk_chain_get_specific_info,
