@@ -137,8 +137,10 @@ Result<> Chain::merge_into(size_t depth, const Progress& progress) {
             TRY(is_zero(bytes) ? target.write_zeros(offset, length, Space::release)
                                : target.write(offset, bytes, Durability::cached));
         }
-        progress(offset += length, size);
+        TRY(progress(offset += length, size));
     }
+    TRY(target.resize(size));
+    TRY(target.set_database(database()));
     return target.settle();
 }
 

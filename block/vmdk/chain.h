@@ -42,7 +42,8 @@ Result<std::unique_ptr<Link>> open_link(const Environment& environment, const Op
 
 class Chain {
 public:
-    using Progress = std::function<void(uint64_t done, uint64_t total)>;
+    // A failure stops the work.
+    using Progress = std::function<Result<>(uint64_t done, uint64_t total)>;
 
     static Result<std::unique_ptr<Chain>> open(const Environment& environment, const OpenFile& open,
                                                const std::string& path,

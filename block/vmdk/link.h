@@ -37,6 +37,8 @@ public:
 
     [[nodiscard]] std::shared_ptr<const DescriptorFile> descriptor() const;
     [[nodiscard]] std::vector<ExtentSummary> extents() const;
+    // Of the extents that have a file.
+    [[nodiscard]] const std::vector<std::string>& extent_paths() const { return extent_paths_; }
     [[nodiscard]] uint64_t capacity() const { return capacity_; }
     CacheShare& cache() { return context_.cache; }
 
@@ -77,13 +79,19 @@ public:
     // Hands every range back to the parent, which must by now read the same.
     Result<> make_empty();
 
-    // Records the parent's present CID, if this link is being merged into it or is blank.
-    // A first write does so too.
+    // Records the parent's present CID, if this link is being merged into it or is adopting
+    // it. A first write does so too.
     Result<> follow_parent();
+    // A link that was blank when it was opened fits any parent, such as one that got a new
+    // CID between the making of a snapshot's file and the snapshot.
+    [[nodiscard]] bool was_blank() const { return was_blank_; }
+    void set_adopting(bool adopting) { adopting_ = adopting; }
     // Records another parent. Without a `cid`, only the name changes.
     Result<> set_parent_name(const std::string& hint, std::optional<uint32_t> cid);
     // Makes this a base disk, and keeps the database entries that it had from its parents.
     Result<> drop_parent(const std::vector<Setting>& inherited);
+    // Takes over the entries that a link merged into this one had, or inherited.
+    Result<> set_database(const std::vector<Setting>& entries);
 
 private:
     Result<> load_extents(const DescriptorFile& descriptor, const std::vector<ExtentFile>& files);
@@ -108,6 +116,7 @@ private:
     void publish(const DescriptorFile& descriptor);
 
     LinkContext context_;
+    std::vector<std::string> extent_paths_;
     TaskMutex shape_;  // shared by requests; guards these three
     std::vector<std::unique_ptr<Extent>> extents_;
     std::vector<bool> prepared_;
@@ -117,6 +126,8 @@ private:
     std::atomic<Link*> parent_link_{nullptr};
     std::atomic<uint64_t> capacity_{0};
     std::atomic<bool> has_new_cid_{false};
+    std::atomic<bool> was_blank_{false};
+    std::atomic<bool> adopting_{false};
     std::atomic<bool> watched_{false};
 
     mutable std::mutex mutex_;  // guards the rest

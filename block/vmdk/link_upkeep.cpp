@@ -21,7 +21,10 @@ Result<std::unique_ptr<Link>> Link::open(Environment environment, DescriptorFile
                                          std::shared_ptr<TableCache> cache) {
     auto link =
         std::make_unique<Link>(std::move(environment), std::move(descriptor), std::move(cache));
-    for (ExtentFile& file : files) file.path = printable(file.path);
+    for (ExtentFile& file : files) {
+        if (file.store) link->extent_paths_.push_back(file.path);
+        file.path = printable(file.path);
+    }
     TRY(link->load_extents(*link->descriptor(), files));
     return link;
 }
@@ -45,6 +48,7 @@ Result<> Link::load_extents(const DescriptorFile& descriptor,
     extents_.swap(extents);
     prepared_.assign(extents_.size(), false);
     written_.clear();
+    was_blank_ = std::all_of(extents_.begin(), extents_.end(), [](const auto& extent) { return extent->is_blank(); });
     has_new_cid_ = false;
     context_.dirty_bytes = 0;
     context_.cache.clear();
@@ -183,10 +187,10 @@ Result<> Link::catch_up(const Link& parent) {
     const auto theirs = parent.descriptor();
     const uint32_t cid = theirs->descriptor().cid();
     if (!own->descriptor().is_delta() || own->descriptor().parent_cid() == cid) return {};
-    const bool blank = std::all_of(extents_.begin(), extents_.end(),
-                                   [](const auto& extent) { return extent->is_blank(); });
-    if (!blank && !is_parent_of(theirs->descriptor(), own->descriptor())) return {};
-    return edit([&](Descriptor& text) { return text.set_cid("parentCID", cid); });
+    if (!adopting_ && !is_parent_of(theirs->descriptor(), own->descriptor())) return {};
+    TRY(edit([&](Descriptor& text) { return text.set_cid("parentCID", cid); }));
+    adopting_ = false;
+    return {};
 }
 
 Result<> Link::follow_parent_alone() {
@@ -229,6 +233,18 @@ Result<> Link::drop_parent(const std::vector<Setting>& inherited) {
             TRY(text.set(entries[index].key, entries[index].value));
         }
         return text.erase("parentFileNameHint");
+    });
+}
+
+Result<> Link::set_database(const std::vector<Setting>& entries) {
+    std::vector<Setting> shared;
+    inherit_database(shared, entries);
+    const std::unique_lock alone(shape_);
+    return edit([&](Descriptor& text) -> Result<> {
+        for (const Setting& entry : shared) {
+            if (text.get(entry.key) != entry.value) TRY(text.set(entry.key, entry.value));
+        }
+        return {};
     });
 }
 

@@ -180,7 +180,6 @@ static int vmdk_chain_name_parent(BlockDriverState *bs, Error **errp)
     if (*name) {
         pstrcpy(bs->backing_format, sizeof(bs->backing_format), "vmdk-chain");
     }
-    s->expects_parent = !(bs->open_flags & BDRV_O_NO_BACKING);
     return 0;
 }
 
@@ -280,7 +279,7 @@ vmdk_chain_co_invalidate_cache(BlockDriverState *bs, Error **errp)
 
     if (vmdk_chain_error(ret, &message, errp) == 0) {
         bs->total_sectors = vmdk_node_info(node).size / BDRV_SECTOR_SIZE;
-        vmdk_chain_check_parent(bs, errp);
+        vmdk_chain_check_parent(bs, false, errp);
     }
 }
 

@@ -80,7 +80,7 @@ void vmdk_chain_note_drain(BlockDriverState *bs)
     qatomic_inc(&s->drains);
 }
 
-int vmdk_chain_check_parent(BlockDriverState *bs, Error **errp)
+int vmdk_chain_check_parent(BlockDriverState *bs, bool live, Error **errp)
 {
     BDRVVmdkChainState *s = bs->opaque;
     VmdkNode *parent = vmdk_chain_parent_of(bs);
@@ -89,25 +89,25 @@ int vmdk_chain_check_parent(BlockDriverState *bs, Error **errp)
     if (!parent || !s->check_parent_cid) {
         return 0;
     }
-    return vmdk_chain_error(vmdk_node_check_parent(s->node, parent, &message),
+    return vmdk_chain_error(vmdk_node_check_parent(s->node, parent, live, &message),
                             &message, errp);
 }
 
 /*
- * This is the only callback that can refuse a backing child.  Once the node
- * has an owner, new parents come from snapshots and jobs, which attach first
- * and update the descriptor afterwards.
+ * This is the only callback that can refuse a backing child.  Parents after
+ * the first come from jobs, which attach first and update the descriptor
+ * afterwards.  A node that is still being opened has no owner.
  */
 int vmdk_chain_check_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared,
                           Error **errp)
 {
     BDRVVmdkChainState *s = bs->opaque;
+    bool owned = !QLIST_EMPTY(&bs->parents) || QTAILQ_IN_USE(bs, monitor_list);
 
-    if (!s->expects_parent || !QLIST_EMPTY(&bs->parents) ||
-        QTAILQ_IN_USE(bs, monitor_list)) {
+    if (!s->node || s->had_parent) {
         return 0;
     }
-    return vmdk_chain_check_parent(bs, errp);
+    return vmdk_chain_check_parent(bs, owned, errp);
 }
 
 void vmdk_chain_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
@@ -119,12 +119,9 @@ void vmdk_chain_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
     if (!s->node) {
         return;
     }
-    if (bs->backing || !QLIST_EMPTY(&bs->parents)) {
-        s->expects_parent = false;
-    }
     below = bdrv_skip_filters(bdrv_cow_bs(bs));
     if (below != s->adopted && vmdk_chain_node_of(below)) {
-        vmdk_node_adopt(s->node, vmdk_chain_node_of(below));
+        vmdk_node_adopt(s->node, vmdk_chain_node_of(below), !s->had_parent);
         if (s->cache_size) {
             vmdk_chain_error(
                 vmdk_node_set_cache_size(s->node, s->cache_size, &message),
@@ -132,6 +129,7 @@ void vmdk_chain_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
         }
     }
     s->adopted = below;
+    s->had_parent |= below != NULL;
 }
 
 void vmdk_chain_child_perm(BlockDriverState *bs, BdrvChild *c,

@@ -15,8 +15,7 @@ typedef struct BDRVVmdkChainState {
     bool check_parent_cid;
     uint64_t cache_size; /* 0 unless the user chose one */
 
-    /* The parent that is attached as part of opening must match its CID. */
-    bool expects_parent;
+    bool had_parent;
     BlockDriverState *adopted; /* only compared, never followed */
 
     /* Each change to the graph drains every node, which counts here. */
@@ -40,7 +39,7 @@ VmdkNode *GRAPH_RDLOCK vmdk_chain_parent_of(BlockDriverState *bs);
 /* @bs's node, once it knows the nodes around it. */
 VmdkNode *GRAPH_RDLOCK vmdk_chain_traced(BlockDriverState *bs);
 void vmdk_chain_note_drain(BlockDriverState *bs);
-int GRAPH_RDLOCK vmdk_chain_check_parent(BlockDriverState *bs, Error **errp);
+int GRAPH_RDLOCK vmdk_chain_check_parent(BlockDriverState *bs, bool live, Error **errp);
 int GRAPH_RDLOCK vmdk_chain_check_perm(BlockDriverState *bs, uint64_t perm,
                                        uint64_t shared, Error **errp);
 void GRAPH_RDLOCK vmdk_chain_set_perm(BlockDriverState *bs, uint64_t perm,

@@ -18,7 +18,7 @@ DELTAS = 255
 def small_requests(bench: Bench) -> None:
     """One request of 4 KiB in each grain, with direct I/O, 16 at a time."""
     grains = 2000 if bench.quick else 10000
-    drivers = [OURS, "vmdk", "qcow2"]
+    drivers = [OURS, "vmdk", "qcow2", "raw"]
 
     def measure(driver: str, passes: int, write: bool) -> float:
         image = ["-S", GRAIN, "-f", driver, bench.lab.dir / driver]
@@ -35,7 +35,7 @@ def small_requests(bench: Bench) -> None:
     ]:
         samples = bench.sample({driver: partial(work, driver) for driver in drivers})
         for peer, goal in [("vmdk", 3.0), ("qcow2", 0.9)]:
-            pair = {OURS: samples[OURS], peer: samples[peer]}
+            pair = {OURS: samples[OURS], peer: samples[peer], "raw": samples["raw"]}
             bench.ratio(f"4 KiB {title}, beside {peer}", "IO/s", pair, at_least=goal)
 
 

@@ -89,6 +89,9 @@ def test_an_explicit_parent_is_checked(lab):
     vm = lab.qemu(*blockdev(node(base, "base", **{"read-only": True})))
     with pytest.raises(QmpError, match="needs a parent with CID"):
         vm.qmp("blockdev-add", node(top, backing="base"))
+    vm.qmp("blockdev-add", node(top, "stranger", backing=None))
+    with pytest.raises(QmpError, match="needs a parent with CID"):
+        vm.qmp("blockdev-snapshot", node="base", overlay="stranger")
     vm.qmp("blockdev-add", node(mid, backing="base", **{"table-cache-size": MiB}))
     vm.io("disk", "read -P 1 1M 512")
     new = {"snapshot_file": str(lab.dir / "new.vmdk"), "snapshot_node_name": "new"}

@@ -135,7 +135,7 @@ RIG_TEST(a_merge_keeps_its_own_child_and_invalidates_the_siblings) {
     make_pair_of_links(rig);
     rig.snapshot("sibling.vmdk", "base.vmdk");
     rig.write("delta.vmdk", 512, 512, 'b');
-    MUST(rig.open("delta.vmdk", 2)->merge_into(1, [](uint64_t, uint64_t) {}));
+    MUST(rig.open("delta.vmdk", 2)->merge_into(1, [](uint64_t, uint64_t) { return Result<>(); }));
     CHECK(holds(rig.open("base.vmdk")->top(), 512, 512, 'b'));
     CHECK_FAILS(rig.try_open("sibling.vmdk"), Code::corrupt, "needs a parent with CID");
     rig.write("delta.vmdk", 0, 512, 'c');

@@ -214,7 +214,7 @@ TEST(a_crash_in_a_merge_leaves_a_chain_that_reads_the_same) {
             run.work(4);
             run.flush();
             run.watch(2);
-            MUST(run.disk().merge_into(1, [](uint64_t, uint64_t) {}));
+            MUST(run.disk().merge_into(1, [](uint64_t, uint64_t) { return Result<>(); }));
             MUST(run.disk().top().make_empty());
             CHECK_EQ(MUST(run.disk().top().check(Repair::no)).allocated_grains, 0);
             run.work(2);

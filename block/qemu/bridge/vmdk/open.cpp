@@ -156,13 +156,14 @@ const char* vmdk_node_parent_name(const VmdkNode* node) {
     return node->parent_name.c_str();
 }
 
-int vmdk_node_check_parent(const VmdkNode* node, const VmdkNode* parent, char** error) {
+int vmdk_node_check_parent(const VmdkNode* node, const VmdkNode* parent, bool live, char** error) {
     const auto own = node->link->descriptor();
-    if (!own->descriptor().is_delta()) return 0;
+    if (!own->descriptor().is_delta() || (live && node->link->was_blank())) return 0;
     return to_status(check_parent(*parent->link->descriptor(), *own), error);
 }
 
-void vmdk_node_adopt(VmdkNode* node, VmdkNode* parent) {
+void vmdk_node_adopt(VmdkNode* node, VmdkNode* parent, bool first) {
+    node->link->set_adopting(first && node->link->was_blank());
     node->link->cache().move_to(parent->link->cache().cache());
     node->inherited = parent->link->descriptor()->descriptor().database();
     inherit_database(node->inherited, parent->inherited);
