@@ -67,7 +67,7 @@ Collector::Collector(const Settings& settings)
 }
 
 // Returns whether the command continues a stream.
-inline bool Collector::add_closest(int64_t first, int64_t last) {
+bool Collector::add_closest(int64_t first, int64_t last) {
     bool sequential = false;
     if (recent_count_ > 0) [[likely]] {
         // As unsigned numbers, the least distance is the shortest one forwards and the

@@ -21,7 +21,7 @@ struct Settings {
 };
 
 // What a command's completion needs to know of its arrival.
-struct Placement {
+struct alignas(4) Placement {
     static constexpr uint8_t no_seek = 255;
 
     uint8_t length_bucket = 0;

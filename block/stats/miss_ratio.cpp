@@ -18,10 +18,9 @@ void MissRatioEstimator::flip(size_t stamp, int change) {
     for (size_t node = stamp / 64 + 1; node <= words; node += node & -node) sums_[node] += change;
 }
 
-void MissRatioEstimator::stamp(uint16_t& slot, uint64_t key) {
-    slot = static_cast<uint16_t>(next_stamp_++);
-    keys_[slot] = key;
-    flip(slot, 1);
+uint16_t MissRatioEstimator::new_stamp(uint64_t key) {
+    keys_[next_stamp_] = key;
+    return static_cast<uint16_t>(next_stamp_++);
 }
 
 size_t MissRatioEstimator::used_after(size_t stamp) const {
@@ -39,7 +38,8 @@ void MissRatioEstimator::follow(uint64_t key, size_t side) {
         reuses_[Distances::bucket(static_cast<uint64_t>(distance))][side] += weight_;
         flip(slot, -1);
     }
-    stamp(slot, key);
+    slot = new_stamp(key);
+    flip(slot, 1);
 
     if (followed_ > most_followed) {
         threshold_ -= threshold_ / 8;
@@ -52,16 +52,23 @@ void MissRatioEstimator::follow(uint64_t key, size_t side) {
 
 // Closes the gaps between the live stamps, and drops the keys above the threshold.
 void MissRatioEstimator::renumber() {
-    const auto was_live = std::exchange(live_, {});
-    sums_.fill(0);
     table_.fill(0);
-    followed_ = 0;
     next_stamp_ = 1;
     for (size_t word = 0; word < words; word++) {
-        for (uint64_t bits = was_live[word]; bits != 0; bits &= bits - 1) {
+        for (uint64_t bits = std::exchange(live_[word], 0); bits != 0; bits &= bits - 1) {
             const uint64_t key = keys_[64 * word + std::countr_zero(bits)];
-            if (key <= threshold_) stamp(slot_of(key), key);
+            if (key > threshold_) continue;
+            uint16_t& slot = slot_of(key);
+            slot = new_stamp(key);
+            live_[slot / 64] |= uint64_t{1} << (slot % 64);
         }
+    }
+    followed_ = next_stamp_ - 1;
+    const auto live_before = [&](size_t word) {
+        return std::clamp<size_t>(64 * word, 1, next_stamp_) - 1;
+    };
+    for (size_t node = 1; node <= words; node++) {
+        sums_[node] = static_cast<uint16_t>(live_before(node) - live_before(node & (node - 1)));
     }
 }
 

@@ -51,7 +51,7 @@ private:
 
     void follow(uint64_t key, size_t side);
     uint16_t& slot_of(uint64_t key);
-    void stamp(uint16_t& slot, uint64_t key);
+    uint16_t new_stamp(uint64_t key);
     void flip(size_t stamp, int change);
     [[nodiscard]] size_t used_after(size_t stamp) const;
     void renumber();
