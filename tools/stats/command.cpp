@@ -96,16 +96,14 @@ Result<std::vector<Source>> open_sources(Runtime& runtime, const Arguments& argu
         if (std::ranges::count(sources, address, &Source::address) > 0) continue;
         Source& source = sources.emplace_back(TRY(Source::open(runtime, address, patience)));
         std::erase_if(source.disks, [&](const stats::Snapshot& disk) {
-            std::vector<std::string> names{disk.identity.node,
-                                           std::to_string(disk.identity.handle)};
-            for (const std::string& device : disk.devices)
-                names.push_back(short_device_name(device));
+            std::vector<std::string> names = source.devices_of(disk);
+            names.insert(names.end(), {disk.identity.node, std::to_string(disk.identity.handle)});
             return !worlds.takes({source.vm, std::to_string(disk.identity.pid)}) ||
                    !handles.takes(names);
         });
         std::erase_if(source.bare_disks, [&](const BareDisk& disk) {
             return !worlds.takes({source.vm, std::to_string(source.pid)}) ||
-                   !handles.takes({disk.name, short_device_name(disk.device)});
+                   !handles.takes({disk.name});
         });
     }
     TRY(worlds.check("VM called"));

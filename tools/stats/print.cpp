@@ -51,8 +51,8 @@ void list_stats(const std::vector<Source>& sources) {
     for (const Source& source : sources) {
         for (const stats::Snapshot& disk : source.disks) {
             std::string devices;
-            for (const std::string& device : disk.devices) {
-                devices += (devices.empty() ? "" : ",") + short_device_name(device);
+            for (const std::string& device : source.devices_of(disk)) {
+                devices += (devices.empty() ? "" : ",") + device;
             }
             rows.push_back({source.address, std::to_string(disk.identity.pid), or_dash(source.vm),
                             std::to_string(disk.identity.handle), or_dash(disk.identity.node),

@@ -27,20 +27,28 @@ Result<Json> ask_if_known(QmpClient& monitor, std::string_view command) {
     return failed_with(reply, Code::unsupported) ? Json() : reply;
 }
 
-Result<> find_bare_disks(Source& source) {
+// Its ID ("disk0" for "/machine/peripheral/disk0/virtio-backend"), or else its drive's name.
+std::string name_of_device(std::string_view device, const std::string& drive) {
+    constexpr std::string_view before = "/machine/peripheral/";
+    constexpr std::string_view after = "/virtio-backend";
+    if (device.ends_with(after)) device.remove_suffix(after.size());
+    if (device.starts_with(before)) device.remove_prefix(before.size());
+    return device.starts_with('/') && !drive.empty() ? drive : std::string(device);
+}
+
+Result<> read_devices(Source& source) {
     for (const Json& block : TRY(ask_if_known(*source.monitor, "query-block"))) {
         const std::string device = text_member(block, "qdev");
+        if (device.empty() || !block.contains("inserted")) continue;
+        const std::string name = name_of_device(device, text_member(block, "device"));
+        source.device_names[device] = name;
         const auto watches_it = [&](const stats::Snapshot& disk) {
             return std::ranges::count(disk.devices, device) > 0;
         };
-        if (device.empty() || !block.contains("inserted") ||
-            std::ranges::any_of(source.disks, watches_it))
-            continue;
-        const std::string drive = text_member(block, "device");
-        const std::string name = short_device_name(device);
+        if (std::ranges::any_of(source.disks, watches_it)) continue;
         const bool removable = block.contains("removable") && block["removable"] == true;
-        source.bare_disks.push_back({device, name.starts_with('/') && !drive.empty() ? drive : name,
-                                     !removable && !device.starts_with("/machine/system.flash")});
+        source.bare_disks.push_back(
+            {device, name, !removable && !device.starts_with("/machine/system.flash")});
     }
     return {};
 }
@@ -55,7 +63,7 @@ Result<> read_monitor(Source& source) {
         source.disks.push_back(TRY(stats::from_json(entry)));
         source.pid = source.disks.back().identity.pid;
     }
-    return find_bare_disks(source);
+    return read_devices(source);
 }
 
 Result<> read_file(Runtime& runtime, Source& source) {
@@ -145,12 +153,12 @@ Result<> Source::remove(const std::string& node) {
     return {};
 }
 
-std::string short_device_name(std::string_view device) {
-    constexpr std::string_view before = "/machine/peripheral/";
-    constexpr std::string_view after = "/virtio-backend";
-    if (device.ends_with(after)) device.remove_suffix(after.size());
-    if (device.starts_with(before)) device.remove_prefix(before.size());
-    return std::string(device);
+std::vector<std::string> Source::devices_of(const stats::Snapshot& disk) const {
+    std::vector<std::string> names;
+    for (const auto& [device, name] : device_names) {
+        if (std::ranges::count(disk.devices, device) > 0) names.push_back(name);
+    }
+    return names;
 }
 
 void print_snapshots_as_json(std::span<const stats::Snapshot> snapshots) {

@@ -2,6 +2,8 @@
 // Where `vmfsctl stats` gets snapshots from: a running QEMU, a trace or a CSV.
 #pragma once
 
+#include <map>
+
 #include "base/local_file.h"
 #include "qmp_client.h"
 #include "stats/snapshot.h"
@@ -22,8 +24,11 @@ struct Source {
     uint64_t pid = 0;  // 0 if it is not known
     std::vector<stats::Snapshot> disks;
     std::vector<BareDisk> bare_disks;
+    std::map<std::string, std::string> device_names;  // as people would call them
 
     static Result<Source> open(Runtime& runtime, const std::string& address, Duration patience);
+
+    [[nodiscard]] std::vector<std::string> devices_of(const stats::Snapshot& disk) const;
 
     // These need a monitor.
     Result<> control(std::string_view action, const std::string& node);
@@ -32,9 +37,6 @@ struct Source {
     Result<stats::Snapshot> insert(const BareDisk& disk);
     Result<> remove(const std::string& node);
 };
-
-// "disk0" for "/machine/peripheral/disk0/virtio-backend".
-std::string short_device_name(std::string_view device);
 
 // A list like query-scsi-stats', with each entry's "vm", "source" and "findings".
 void print_snapshots_as_json(std::span<const stats::Snapshot> snapshots);

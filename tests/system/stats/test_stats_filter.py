@@ -7,7 +7,7 @@ from stats_helpers import NULL, control, filled, filtered, histogram, query
 
 from harness.paths import KiB, MiB
 from harness.process import run, run_failing, wait_for
-from harness.qemu import blockdev, virtio_blk, virtio_scsi
+from harness.qemu import blockdev, migrate, virtio_blk, virtio_scsi
 from harness.qmp import QmpError
 
 
@@ -206,6 +206,33 @@ def test_block_jobs_run_below_above_and_on_the_filter(lab):
     finish("block-commit", device="above")
     vm.io("top", "read -P 9 0 4k")
     vm.quit()
+
+
+def test_an_inserted_filter_neither_migrates_nor_outlives_its_device(lab):
+    threads = ["-object", "iothread,id=io"]
+    vm = lab.qemu(
+        *threads, *blockdev(NULL, node_name="disk"), *virtio_scsi("disk", {"iothread": "io"})
+    )
+    vm.qmp("scsi-stats-insert", device="disk-device", node_name="top")
+    other = vm.successor()
+    other.qmp("scsi-stats-insert", device="disk-device", node_name="early")
+    migrate(vm, other)
+    assert [entry["node-name"] for entry in other.qmp("query-scsi-stats")] == ["early"]
+    assert other.qmp.hmp('qemu-io -d disk-device "write 0 4k"') == ""
+    assert query(other, "early")["counters"]["writes"] == 1
+    other.qmp("device_del", id="disk-device")
+    wait_for(lambda: other.qmp("query-scsi-stats") == [], "the filter to go")
+    other.qmp("blockdev-del", node_name="disk")
+    vm.quit()
+
+
+def test_a_filter_can_be_reopened_but_keeps_its_options(lab):
+    vm = lab.qemu(*blockdev(NULL, node_name="disk"), *filtered("disk", window=4))
+    same = {"driver": "scsi-stats", "node-name": "top", "file": "disk", "window": 4}
+    vm.qmp("blockdev-reopen", options=[same | {"read-only": True}])
+    assert "read-only" in vm.io("top", "write 0 4k", check=False)
+    with pytest.raises(QmpError, match="Cannot change the option 'window'"):
+        vm.qmp("blockdev-reopen", options=[same | {"window": 8}])
 
 
 def test_a_filter_with_a_dirty_bitmap_stays_in(lab):

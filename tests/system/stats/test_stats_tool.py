@@ -161,6 +161,23 @@ def test_a_session_on_a_vm_that_has_no_filter(lab):
     assert [row[2] for row in states()] == ["no filter", "no filter"]
 
 
+def test_s_finds_old_style_drives_and_leaves_a_cd_alone(lab):
+    drives = ["-drive", f"file={lab.sparse_file(1 << 20)},format=raw,if=ide"]
+    drives += ["-drive", f"file={lab.sparse_file(1 << 20)},format=raw,if=virtio"]
+    vm = lab.qemu(*drives, "-cdrom", lab.sparse_file(1 << 20))
+
+    def nodes():
+        return sorted(entry["node-name"] for entry in vm.qmp("query-scsi-stats"))
+
+    stats("-s", vm.spare_qmp)
+    assert nodes() == ["stats-ide0-hd0", "stats-virtio0"]
+    stats("-s", "-i", "ide1-cd0", vm.spare_qmp)
+    stats("--remove", "-i", "virtio0", vm.spare_qmp)
+    assert nodes() == ["stats-ide0-hd0", "stats-ide1-cd0"]
+    vm.qmp("eject", device="ide1-cd0", force=True)
+    assert nodes() == ["stats-ide0-hd0"]
+
+
 def test_a_pretty_monitor_on_tcp_and_a_storage_daemon(lab):
     port = free_port()
     lab.qemu(*filtered(), "-qmp-pretty", f"tcp:127.0.0.1:{port},server=on,wait=off")
