@@ -1,0 +1,3 @@
+foreach name : ['csv', 'qmp', 'trace']
+  fuzzers += {'stats-' + name: {'source': files(name + '.cpp'), 'needs': [stats_dep]}}
+endforeach
