@@ -1,6 +1,6 @@
 """What the scsi-stats tests share."""
 
-from harness.process import run, run_failing
+from harness.process import run, run_failing, wait_for
 from harness.qemu import blockdev
 
 NULL = {"driver": "null-co", "size": 1 << 40}
@@ -17,6 +17,12 @@ def query(vm, node="top"):
 
 def control(vm, action, node="top", **arguments):
     vm.qmp("scsi-stats-control", action=action, node_name=node, **arguments)
+    wait_for_trace(vm, node)
+
+
+def wait_for_trace(vm, node="top"):
+    """On a busy disk, a stopped trace's file may be closed after the command has returned."""
+    wait_for(lambda: query(vm, node).get("trace", {}).get("state") != "finishing", "the trace")
 
 
 def histogram(entry, metric, direction="all"):

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from stats_helpers import NULL, control, filled, filtered, histogram, query
+from stats_helpers import NULL, control, filled, filtered, histogram, query, wait_for_trace
 
 from harness.paths import KiB, MiB
 from harness.process import run, run_failing, wait_for
@@ -128,6 +128,7 @@ def test_the_human_monitor_draws_bars(lab):
     for command in ["read 0 4k", "read 4k 4k", "write 0 512"]:
         vm.io("top", command)
     assert vm.qmp.hmp("scsi_stats_control stop") == ""
+    wait_for_trace(vm)
     text = vm.qmp.hmp("info scsi-stats * ioLength")
     rows = [line.split() for line in text.splitlines()]
     assert ["<=", "512", "1", "0", "1", "#" * 12] in rows

@@ -101,7 +101,6 @@ def test_a_file_that_cannot_grow_drops_records_and_fails_no_request(lab, export)
     control(daemon, "trace-start", file=str(lab.dir / "trace"), buffer_size=16 * KiB)
     read_many(url, 5000)
     control(daemon, "trace-stop")
-    wait_for(lambda: query(daemon)["trace"]["state"] == "finished", "the trace to finish")
     entry = query(daemon)
     trace, counters = entry["trace"], entry["counters"]
     assert (histogram(entry, "latency")["count"], counters["errors"]) == (5000, 0)
