@@ -56,7 +56,7 @@ def cost(bench: Bench) -> None:
     sides = {
         name: partial(qemu_img_bench, images[name], count) for name in ("collecting", "no filter")
     }
-    rates = bench.compare("4 KiB reads on iSCSI", "IO/s", sides)
+    rates = bench.compare("4 KiB reads on iSCSI", "IO/s", sides, rounds)
     # That ratio's noise is above 1%. This is the loss if all added time holds up the queue.
     share = (best["collecting"] - best["no filter"]) * statistics.median(rates["no filter"]) / 1e9
     bench.report("the whole filter's share of that", "%", [100 * share], at_most=1)
