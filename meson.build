@@ -3,18 +3,23 @@ project('vmfs-cluster', 'cpp',
   license: 'GPL-2.0-or-later',
   meson_version: '>=1.0.0',
   default_options: ['cpp_std=gnu++20', 'warning_level=2', 'optimization=2', 'debug=false',
-                    'unity_size=1000'])
+                    'unity=on', 'unity_size=12'])
 
 cpp = meson.get_compiler('cpp')
-add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', language: 'cpp')
+# GCC 12 finds overlaps that are not there in std::string's operators.
+add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', '-Wno-restrict',
+  language: 'cpp')
 
 core_includes = include_directories('block')
 
 subdir('block/base')
 subdir('block/lun')
+subdir('block/cluster')
+subdir('block/volume')
 subdir('block/esxi')
 subdir('block/stats')
 subdir('block/vmdk')
+subdir('block/access')
 subdir('block/qemu/bridge')
 subdir('tools')
 subdir('tests')

@@ -21,6 +21,7 @@ CLI::Option* declare_parameter(CLI::App& app, const Parameter& parameter) {
     }
     CLI::Option* option = app.add_option(parameter.name)->description(parameter.help);
     if (!parameter.choices.empty()) option->check(CLI::IsMember(parameter.choices));
+    if (parameter.kind == Kind::option) option->type_name("VALUE");
     if (parameter.kind == Kind::operand) return option->required();
     if (parameter.kind == Kind::operands) option->expected(0, -1)->allow_extra_args();
     return option->take_all();

@@ -3,12 +3,15 @@
 
 #include <unistd.h>
 
+#include <csignal>
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
 
 namespace vmfs::tool {
 namespace {
+
+std::atomic<bool> interrupted{false};
 
 size_t character_count(std::string_view text) {
     return std::ranges::count_if(text, [](char byte) { return (byte & 0xc0) != 0x80; });
@@ -18,6 +21,22 @@ size_t character_count(std::string_view text) {
 
 void print(std::string_view text) {
     std::fwrite(text.data(), 1, text.size(), stdout);
+}
+
+void print_notice(const std::string& message) {
+    std::fputs(fmt::format("vmfsctl: {}\n", message).c_str(), stderr);
+}
+
+void catch_interrupts() {
+    struct sigaction action {};
+    action.sa_handler = [](int) { interrupted = true; };
+    action.sa_flags = SA_RESTART | SA_RESETHAND;
+    for (const int number : {SIGINT, SIGTERM}) sigaction(number, &action, nullptr);
+}
+
+Result<> check_interrupts() {
+    if (interrupted) return fail(Code::cancelled, "interrupted");
+    return {};
 }
 
 void print_json(const nlohmann::ordered_json& report) {

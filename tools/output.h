@@ -6,12 +6,21 @@
 #include <string>
 #include <vector>
 
+#include "base/error.h"
 #include "base/runtime.h"
 
 namespace vmfs::tool {
 
 // A failed write is noticed at exit, so this never throws.
 void print(std::string_view text);
+
+// On standard error, from any thread.
+void print_notice(const std::string& message);
+
+// After this, the first SIGINT or SIGTERM only makes check_interrupts() fail, so that
+// the command can leave the volume in good order.
+void catch_interrupts();
+Result<> check_interrupts();
 
 void print_json(const nlohmann::ordered_json& report);
 

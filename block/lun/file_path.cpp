@@ -30,7 +30,8 @@ public:
         : runtime_(runtime), file_(std::move(file)), read_only_(read_only), swapping_(runtime) {}
 
     Reply execute(const LunCommand& command, Patience& /*patience*/) override {
-        if (read_only_ && command.op != Op::read && command.op != Op::flush) {
+        if (read_only_ && command.op != Op::test && command.op != Op::read &&
+            command.op != Op::flush) {
             return {Outcome::write_protected};
         }
         // A byte-range lock does not exclude others who use the same descriptor.
@@ -96,6 +97,8 @@ private:
 
     Reply carry_out(const LunCommand& command) {
         switch (command.op) {
+            case Op::test:
+                return {};
             case Op::read:
                 return reply_for_errno(read_fully(file_->fd(), command.offset, command.data));
             case Op::write:

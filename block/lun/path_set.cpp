@@ -255,11 +255,11 @@ TaskMutex& PathSet::reservation_turn() {
     return lane(Use::reserving).reservation_turn;
 }
 
-void PathSet::cut_sessions(void (Session::*cut)()) {
+void PathSet::cut_sessions(void (Session::*cut)(), const Loop* only) {
     const std::lock_guard lock(mutex_);
     for (const auto& [key, lane] : lanes_) {
         for (const Link& link : lane->links) {
-            if (link.session) (*link.session.*cut)();
+            if (link.session && (only == nullptr || key.first == only)) (*link.session.*cut)();
         }
     }
 }

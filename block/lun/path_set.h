@@ -61,7 +61,8 @@ public:
     // Keeps this loop's reservations from overlapping.
     TaskMutex& reservation_turn();
 
-    void cut_sessions(void (Session::*cut)());
+    // Of every loop, or of one. A loop must not be destroyed while it has sessions.
+    void cut_sessions(void (Session::*cut)(), const Loop* only = nullptr);
     // LOGICAL UNIT RESET, on a new session: a reservation keeps others from passing their checks.
     void reset_lun(Patience& patience);
 

@@ -92,7 +92,7 @@ Result<> unregister(Lun& lun, const Terms& terms) {
     const uint64_t key = lun.fencing_key();
     // Preempting one's own key removes it from every other session.
     const auto answer = TRY(lun.run({.op = Op::preempt, .key = key, .victim_key = key}, terms));
-    lun.paths().register_with(0);
+    lun.use_array_fencing(0);
     Patience patience(lun.runtime(), terms.patience, lun.timing().tick);
     Reply reply;
     do {

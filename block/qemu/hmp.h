@@ -5,4 +5,6 @@
 
 #include "stats/hmp.h"
 
+void hmp_info_vmfs_cluster(Monitor *mon, const QDict *qdict);
+
 #endif

@@ -3,6 +3,7 @@
 
 #include "qemu/osdep.h"
 #include "block/aio.h"
+#include "block/block-io.h"
 #include "block/block_int.h"
 #include "block/thread-pool.h"
 #include "qapi/error.h"

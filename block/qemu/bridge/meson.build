@@ -5,5 +5,6 @@ bridge_lib = static_library('bridge', 'child_store.cpp', 'qemu_runtime.cpp',
 # Each folder adds its own library, and the core's that it needs.
 bridge_libraries = [base_lib, bridge_lib]
 
+subdir('cluster')
 subdir('stats')
 subdir('vmdk')

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "cluster/critical_section.h"
+
+#include "base/safety.h"
+#include "lun/reservations.h"
+
+namespace vmfs {
+namespace {
+
+constexpr unsigned parallel_swaps = 16;
+
+// Whether a swap without FUA has been made durable, with no loss of cache in between.
+Result<bool> made_durable(const Disk& disk, uint64_t epoch) {
+    if (disk.lun().info().has_fua) return true;
+    TRY(disk.lun().flush(disk.terms()));
+    return epoch == disk.lun().paths().cache_epoch();
+}
+
+Result<> swap_by_compare_and_write(const Disk& disk, Swap& swap) {
+    constexpr int most_attempts = 100;
+    Lun& lun = disk.lun();
+    const VolumeOffset address = swap.expected.address();
+    const Buffer both = disk.sectors_of(std::array{swap.expected, swap.replacement});
+    for (int attempt = 0; attempt < most_attempts; attempt++) {
+        const uint64_t epoch = lun.paths().cache_epoch();
+        const auto answer = TRY(lun.run(
+            {Op::compare_and_write, address.value, both, lun.info().has_fua}, disk.terms()));
+        if (answer.outcome == Outcome::miscompare) {
+            if (sabotaged(Sabotage::trust_miscompare)) return {};
+            // An earlier attempt of ours may have landed without our hearing of it.
+            const Record found = TRY(disk.read_raw(address, 1)).front();
+            if (found == swap.expected || !has_good_checksum(found)) continue;
+            if (found != swap.replacement) return {};
+            RARE("a miscompare hid our own write");
+        }
+        swap.done = TRY(made_durable(disk, epoch));
+        if (swap.done) return {};
+    }
+    return fail(Code::corrupt, "COMPARE AND WRITE keeps failing on the sector at byte {}",
+                address.value);
+}
+
+Result<> swap_under_one_reservation(const Disk& disk, std::span<Swap> swaps) {
+    const auto reservation = TRY(Reservation::take(disk.lun(), disk.terms()));
+    std::vector<Record> found(swaps.size());
+    TRY(for_each_parallel(disk.runtime(), swaps.size(), parallel_swaps,
+                          [&](size_t index) -> Result<> {
+                              const Buffer sector = Buffer::uninitialized(disk.stride());
+                              TRY(reservation->read(swaps[index].expected.address().value, sector));
+                              found[index] = record_in(sector.bytes());
+                              return {};
+                          }));
+
+    bool all_can = true;
+    for (size_t index = 0; index < swaps.size(); index++) {
+        const bool landed = found[index] == swaps[index].replacement;
+        if (landed && !swaps[index].done) {
+            // Written again, since the first write was not known to be durable.
+            RARE("an interrupted section had written");
+            TRY(reservation->write(found[index].address().value,
+                                   disk.sectors_of({&found[index], 1})));
+            swaps[index].done = true;
+        }
+        all_can = all_can && (swaps[index].done || found[index] == swaps[index].expected);
+    }
+    for (Swap& swap : swaps) {
+        if (swap.done || !all_can) continue;
+        TRY(reservation->write(swap.expected.address().value,
+                               disk.sectors_of({&swap.replacement, 1})));
+        swap.done = true;
+    }
+    return {};
+}
+
+}  // namespace
+
+Result<> swap_records(const Disk& disk, std::span<Swap> swaps) {
+    if (swaps.empty()) return {};
+    if (disk.locking() == Locking::compare_and_write) {
+        return for_each_parallel(disk.runtime(), swaps.size(), parallel_swaps, [&](size_t index) {
+            return swap_by_compare_and_write(disk, swaps[index]);
+        });
+    }
+    Patience patience(disk.runtime(), disk.terms().patience,
+                      disk.lun().timing().declare_lost_after);
+    while (true) {
+        auto result = swap_under_one_reservation(disk, swaps);
+        if (!failed_with(result, Code::contended) || patience.exhausted()) return result;
+        disk.runtime().sleep(disk.runtime().jittered(2ms));
+    }
+}
+
+Result<> swap_all(const Disk& disk, std::span<Swap> swaps) {
+    TRY(swap_records(disk, swaps));
+    if (disk.locking() == Locking::compare_and_write || swaps.size() == 1) return {};
+    for (Swap& swap : swaps) {
+        if (!swap.done) TRY(swap_records(disk, {&swap, 1}));
+    }
+    return {};
+}
+
+}  // namespace vmfs

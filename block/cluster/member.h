@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// This process's place on a volume: its slot, and the heartbeat that keeps the LUN's
+// lease alive. The heartbeat has a thread and connections of its own.
+#pragma once
+
+#include "cluster/slot.h"
+#include "cluster/timing.h"
+
+namespace vmfs {
+
+//   live <-> fenced     the lease lapses, and the slot is reclaimed
+//   either -> stale     another member took the slot, or this one gave it up
+//   either -> lost      the LUN is gone for good
+enum class LeaseState { live, fenced, stale, lost };
+std::string_view name_of(LeaseState state);
+
+struct MemberStatus {
+    LeaseState state = LeaseState::live;
+    std::string reason;  // why it is not live
+    uint64_t renewals = 0;
+    uint64_t lapses = 0;
+    Duration longest_renewal{};
+};
+
+class Member {
+public:
+    // Called on the heartbeat's thread, or on the one that calls abandon().
+    using Listener = std::function<void(const MemberStatus&)>;
+
+    struct Setup {
+        SlotTable slots;
+        Timing timing;
+        Fencing fencing;
+        MemberName name;
+        Listener listener;
+    };
+
+    static Result<std::unique_ptr<Member>> join(const Disk& disk, Setup setup);
+    Member(const Disk& disk, Setup setup);
+    // Without leave(), the member looks dead, and another will take over.
+    ~Member();
+
+    [[nodiscard]] Tenure tenure() const { return tenure_; }
+    MemberStatus status();
+
+    // Frees the slot. The member must hold nothing.
+    Result<> leave();
+    // Stops all I/O for good, because the member no longer knows what it holds.
+    void abandon(const Error& cause);
+
+private:
+    Result<> claim_slot();
+    void run();
+    void beat();
+    Result<> renew();
+    Result<> reclaim();
+    Result<> lose_slot(const Claim& claim);
+    [[nodiscard]] bool is_ours(const Claim& claim) const;
+    [[nodiscard]] Terms heartbeat_terms(Duration patience) const;
+    void enter(LeaseState state, std::string reason);
+    void tend_path(size_t path);
+
+    const Disk disk_;
+    Lun& lun_;
+    Runtime& runtime_;
+    const Setup setup_;
+    const uint64_t key_;
+    Tenure tenure_;
+
+    std::mutex mutex_;
+    MemberStatus status_;
+
+    Event stopping_;
+    Event stopped_;
+    std::unique_ptr<Loop> loop_;
+};
+
+}  // namespace vmfs

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Tells the living from the dead by watching their slots. It compares no clocks: only
+// how long a slot has looked the same counts.
+#pragma once
+
+#include <map>
+
+#include "cluster/slot.h"
+#include "cluster/timing.h"
+
+namespace vmfs {
+
+struct Sighting {
+    uint32_t slot = 0;
+    Claim claim;
+    Record claim_image;
+    uint64_t pulse = 0;  // differs between two sightings if the member showed life
+    Duration quiet{};    // for how long we have seen this pulse
+    int64_t stamp_written = 0;
+
+    [[nodiscard]] Tenure tenure() const { return {slot, claim.generation}; }
+    // Whether that tenure's exclusive locks may be broken.
+    [[nodiscard]] bool is_settled(Tenure tenure) const {
+        return claim.generation != tenure.generation || claim.state == SlotState::free ||
+               claim.state == SlotState::replayed;
+    }
+};
+
+enum class Liveness { alive, silent, dead };
+std::string_view name_of(Liveness liveness);
+
+struct MemberReport {
+    Sighting last;
+    Liveness liveness = Liveness::silent;
+};
+
+// For one loop.
+class Watcher {
+public:
+    Watcher(const Disk& disk, const SlotTable& slots, const Timing& timing)
+        : disk_(disk), slots_(slots), timing_(timing) {}
+
+    Result<Sighting> look(uint32_t slot);
+    // Whether the slot may be taken from an active member, from this sighting's claim.
+    [[nodiscard]] bool is_dead(const Sighting& sighting) const;
+
+    // Every slot that is not free. A damaged one is passed over.
+    Result<std::vector<Sighting>> look_at_all();
+
+    // Watches every member until each has shown life or been quiet for `limit`, or
+    // until `enough` says so.
+    Result<std::vector<MemberReport>> survey(
+        Duration limit, const std::function<bool(const std::vector<MemberReport>&)>& enough = {});
+
+private:
+    struct Memory {
+        uint64_t pulse = 0;
+        uint64_t connections = 0;
+        Instant since;
+    };
+
+    Result<Sighting> note(uint32_t slot, const Record& claim, const Record& stamp, Instant sent);
+
+    const Disk disk_;
+    const SlotTable slots_;
+    const Timing timing_;
+    std::map<uint32_t, Memory> memory_;
+};
+
+}  // namespace vmfs

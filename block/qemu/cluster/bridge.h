@@ -1,0 +1,95 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Between the vmfs-cluster driver and the C++ core.
+ *
+ * A function with an @error argument returns 0 or a negative errno, and on
+ * failure sets *@error. All strings that are handed out are freed with free().
+ */
+#ifndef VMFS_QEMU_CLUSTER_BRIDGE_H
+#define VMFS_QEMU_CLUSTER_BRIDGE_H
+
+#include "../host.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct VmfsNode VmfsNode;
+
+/* Any string but the first two may be NULL, and any number 0, for its default.
+ */
+typedef struct VmfsNodeOptions {
+    const char *lun;
+    const char *path;
+    const char *const *portals; /* ends with NULL */
+    const char *initiator_name;
+    const char *user;
+    const char *password_secret;
+    const char *member_name;
+    uint32_t io_timeout_ms;
+    uint64_t mapping_cache_size;
+} VmfsNodeOptions;
+
+typedef enum VmfsAccess {
+    VMFS_ACCESS_PEEK, /* no lock */
+    VMFS_ACCESS_READ,
+    VMFS_ACCESS_WRITE,
+    VMFS_ACCESS_MULTI_WRITER,
+} VmfsAccess;
+
+typedef enum VmfsProvision {
+    VMFS_PROVISION_THIN,
+    VMFS_PROVISION_THICK,
+    VMFS_PROVISION_ZEROED,
+} VmfsProvision;
+
+int vmfs_split_url(const char *url, char **lun, char **path, char **error);
+
+/* These wait for a bounded time, in a coroutine or on a plain thread. */
+int vmfs_node_create(const VmfsNodeOptions *options, uint64_t size,
+                     VmfsProvision provision, char **error);
+int vmfs_node_open(const VmfsNodeOptions *options, VmfsAccess access,
+                   bool inactive, VmfsNode **node, char **error);
+int vmfs_node_close(VmfsNode *node, char **error);
+int vmfs_node_delete(VmfsNode *node, char **error);
+int vmfs_node_set_access(VmfsNode *node, VmfsAccess access, char **error);
+int vmfs_node_inactivate(VmfsNode *node, char **error);
+int vmfs_node_activate(VmfsNode *node, VmfsAccess access, char **error);
+int vmfs_node_truncate(VmfsNode *node, uint64_t size, VmfsProvision provision,
+                       char **error);
+
+/* These need a coroutine, and return a negative errno on failure. */
+int vmfs_node_read(VmfsNode *node, uint64_t offset, VmfsHostVector data);
+int vmfs_node_write(VmfsNode *node, uint64_t offset, VmfsHostVector data,
+                    bool fua);
+int vmfs_node_write_zeroes(VmfsNode *node, uint64_t offset, uint64_t bytes,
+                           bool may_unmap, bool only_if_fast);
+int vmfs_node_discard(VmfsNode *node, uint64_t offset, uint64_t bytes);
+int vmfs_node_flush(VmfsNode *node);
+/* Returns the length of the first run. */
+int64_t vmfs_node_status(VmfsNode *node, uint64_t offset, uint64_t bytes,
+                         bool *zeros);
+int64_t vmfs_node_size(VmfsNode *node);
+int64_t vmfs_node_allocated(VmfsNode *node);
+
+uint32_t vmfs_node_alignment(VmfsNode *node);
+/* It carries the options that reach the LUN, so names resolve against it. */
+char *vmfs_node_url(VmfsNode *node);
+
+/* A list of VmfsClusterInfo, in JSON. */
+char *vmfs_nodes_report(VmfsNode *const *nodes, const char *const *node_names,
+                        size_t count);
+
+/* The driver provides these. The events may come from any thread. */
+int vmfs_cluster_find_secret(const char *id, char **password, char **error);
+const char *vmfs_cluster_default_member_name(void);
+void vmfs_cluster_lease_changed(const char *lun, const char *state,
+                                const char *reason);
+void vmfs_cluster_path_changed(const char *lun, const char *portal,
+                               const char *state, const char *problem);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,568 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The vmfs-cluster protocol driver: one file on a shared volume. */
+
+#include "qemu/osdep.h"
+#include "block/aio-wait.h"
+#include "block/block-io.h"
+#include "block/block_int.h"
+#include "block/qdict.h"
+#include "qapi/error.h"
+#include "qapi/qapi-visit-vmfs-cluster-options.h"
+#include "qemu/cutils.h"
+#include "qemu/error-report.h"
+#include "qemu/module.h"
+#include "qemu/option.h"
+#include "qobject/qdict.h"
+#include "driver.h"
+
+VmfsClusterNodeList vmfs_cluster_nodes =
+    QTAILQ_HEAD_INITIALIZER(vmfs_cluster_nodes);
+
+/* Turns the core's message into an Error, and passes @ret on. */
+static int vmfs_cluster_error(int ret, char **message, Error **errp)
+{
+    if (ret < 0) {
+        error_setg(errp, "%s", *message);
+        free(*message);
+    }
+    return ret;
+}
+
+typedef struct VmfsClusterCall {
+    int (*fn)(struct VmfsClusterCall *call);
+    BDRVVmfsClusterState *s;
+    const VmfsNodeOptions *options;
+    char *error;
+    int ret;
+    bool done;
+} VmfsClusterCall;
+
+static void coroutine_fn vmfs_cluster_call_entry(void *opaque)
+{
+    VmfsClusterCall *call = opaque;
+
+    call->ret = call->fn(call);
+    call->done = true;
+    aio_wait_kick();
+}
+
+/* The main loop's other disks go on while this one waits, for a lock say. */
+static int vmfs_cluster_call(VmfsClusterCall call, Error **errp)
+{
+    if (qemu_in_coroutine()) {
+        call.ret = call.fn(&call);
+    } else {
+        qemu_coroutine_enter(
+            qemu_coroutine_create(vmfs_cluster_call_entry, &call));
+        AIO_WAIT_WHILE_UNLOCKED(NULL, !call.done);
+    }
+    return vmfs_cluster_error(call.ret, &call.error, errp);
+}
+
+static int vmfs_cluster_do_open(VmfsClusterCall *call)
+{
+    return vmfs_node_open(call->options, call->s->access, call->s->inactive,
+                          &call->s->node, &call->error);
+}
+
+static int vmfs_cluster_do_close(VmfsClusterCall *call)
+{
+    return vmfs_node_close(call->s->node, &call->error);
+}
+
+static int vmfs_cluster_do_inactivate(VmfsClusterCall *call)
+{
+    return vmfs_node_inactivate(call->s->node, &call->error);
+}
+
+static void vmfs_cluster_parse_filename(const char *filename, QDict *options,
+                                        Error **errp)
+{
+    char *lun, *path, *error;
+
+    if (qdict_haskey(options, "lun") || qdict_haskey(options, "path")) {
+        error_setg(errp, "give either a vmfs: URL, or lun and path");
+        return;
+    }
+    if (vmfs_cluster_error(vmfs_split_url(filename, &lun, &path, &error),
+                           &error, errp) < 0) {
+        return;
+    }
+    qdict_put_str(options, "lun", lun);
+    qdict_put_str(options, "path", path);
+    free(lun);
+    free(path);
+}
+
+/* The result borrows from @location; free its portals with g_free(). */
+static VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location)
+{
+    const char **portals =
+        g_new0(const char *, QAPI_LIST_LENGTH(location->portals) + 1);
+    size_t count = 0;
+
+    for (strList *portal = location->portals; portal; portal = portal->next) {
+        portals[count++] = portal->value;
+    }
+    return (VmfsNodeOptions){
+        .lun = location->lun,
+        .path = location->path,
+        .portals = portals,
+        .initiator_name = location->initiator_name,
+        .user = location->user,
+        .password_secret = location->password_secret,
+    };
+}
+
+static VmfsClusterOptions *vmfs_cluster_take_options(QDict *options,
+                                                     Error **errp)
+{
+    Visitor *v = qobject_input_visitor_new_flat_confused(options, errp);
+    VmfsClusterOptions *opts = NULL;
+
+    if (!v) {
+        return NULL;
+    }
+    visit_type_VmfsClusterOptions(v, NULL, &opts, errp);
+    visit_free(v);
+    while (opts && qdict_size(options)) {
+        qdict_del(options, qdict_first(options)->key);
+    }
+    if (opts && opts->has_io_timeout_ms && opts->io_timeout_ms < 100) {
+        error_setg(errp, "io-timeout-ms must be at least 100");
+        g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
+    }
+    return opts;
+}
+
+/* With auto-read-only, the lock follows what the parents ask for instead. */
+static bool vmfs_cluster_always_writes(int flags)
+{
+    return (flags & BDRV_O_RDWR) && !(flags & BDRV_O_AUTO_RDONLY);
+}
+
+static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
+                             Error **errp)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    g_autoptr(VmfsClusterOptions) opts =
+        vmfs_cluster_take_options(options, errp);
+    VmfsNodeOptions node_options;
+    int ret;
+
+    if (!opts) {
+        return -EINVAL;
+    }
+    node_options = vmfs_cluster_locate(qapi_VmfsClusterOptions_base(opts));
+    node_options.member_name = opts->member_name;
+    node_options.io_timeout_ms = opts->io_timeout_ms;
+    node_options.mapping_cache_size =
+        opts->has_mapping_cache_size ? MAX(opts->mapping_cache_size, 1) : 0;
+
+    s->bs = bs;
+    s->inactive = flags & BDRV_O_INACTIVE;
+    if (bs->force_share) {
+        s->access = VMFS_ACCESS_PEEK;
+    } else if (opts->multi_writer) {
+        s->access = VMFS_ACCESS_MULTI_WRITER;
+    } else if (vmfs_cluster_always_writes(flags)) {
+        s->access = VMFS_ACCESS_WRITE;
+    } else {
+        s->access = VMFS_ACCESS_READ;
+    }
+    ret = vmfs_cluster_call(
+        (VmfsClusterCall){vmfs_cluster_do_open, s, &node_options}, errp);
+    g_free((void *)node_options.portals);
+    if (ret < 0) {
+        return ret;
+    }
+
+    bs->supported_write_flags = BDRV_REQ_FUA;
+    bs->supported_zero_flags = BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
+    bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
+    QTAILQ_INSERT_TAIL(&vmfs_cluster_nodes, s, next);
+    return 0;
+}
+
+static void vmfs_cluster_close(BlockDriverState *bs)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    Error *err = NULL;
+
+    QTAILQ_REMOVE(&vmfs_cluster_nodes, s, next);
+    if (vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_close, s}, &err)) {
+        warn_report_err(err);
+    }
+}
+
+/*
+ * Moves between a shared and an exclusive lock. It blocks instead of polling,
+ * because permission updates hold the graph lock.
+ */
+static int vmfs_cluster_set_writing(BDRVVmfsClusterState *s, bool writing,
+                                    Error **errp)
+{
+    VmfsAccess access = writing ? VMFS_ACCESS_WRITE : VMFS_ACCESS_READ;
+    char *error;
+    int ret = 0;
+
+    if (s->access == access || s->access == VMFS_ACCESS_MULTI_WRITER ||
+        s->access == VMFS_ACCESS_PEEK) {
+        return 0;
+    }
+    if (!s->inactive) {
+        ret = vmfs_node_set_access(s->node, access, &error);
+    }
+    if (ret == 0 || !writing) {
+        s->access = access;
+    }
+    return vmfs_cluster_error(ret, &error, errp);
+}
+
+static bool vmfs_cluster_perm_writes(uint64_t perm)
+{
+    return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED | BLK_PERM_RESIZE);
+}
+
+/* Lets other readers in once nothing needs to write. */
+static void GRAPH_RDLOCK vmfs_cluster_relax(BlockDriverState *bs)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    Error *err = NULL;
+    BdrvChild *c;
+
+    if (s->inactive || vmfs_cluster_always_writes(bs->open_flags)) {
+        return;
+    }
+    QLIST_FOREACH (c, &bs->parents, next_parent) {
+        /* Parents are inactivated first, and the mark must be a writer's. */
+        if (vmfs_cluster_perm_writes(c->perm) ||
+            (c->klass->parent_is_bds && bdrv_is_inactive(c->opaque))) {
+            return;
+        }
+    }
+    if (vmfs_cluster_set_writing(s, false, &err) < 0) {
+        warn_report_err(err);
+    }
+}
+
+static int GRAPH_RDLOCK vmfs_cluster_check_perm(BlockDriverState *bs,
+                                                uint64_t perm, uint64_t shared,
+                                                Error **errp)
+{
+    if (!vmfs_cluster_perm_writes(perm)) {
+        return 0;
+    }
+    return vmfs_cluster_set_writing(bs->opaque, true, errp);
+}
+
+static void GRAPH_RDLOCK vmfs_cluster_set_perm(BlockDriverState *bs,
+                                               uint64_t perm, uint64_t shared)
+{
+    /* A node without parents is about to be closed, or to get one. */
+    if (!QLIST_EMPTY(&bs->parents)) {
+        vmfs_cluster_relax(bs);
+    }
+}
+
+static int vmfs_cluster_reopen_prepare(BDRVReopenState *state,
+                                       BlockReopenQueue *queue, Error **errp)
+{
+    if (!vmfs_cluster_always_writes(state->flags)) {
+        return 0;
+    }
+    return vmfs_cluster_set_writing(state->bs->opaque, true, errp);
+}
+
+/* After a commit or an abort alike, the node's flags say what it needs. */
+static void vmfs_cluster_reopen_end(BDRVReopenState *state)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    vmfs_cluster_relax(state->bs);
+}
+
+static int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    Error *err = NULL;
+    int ret = vmfs_cluster_call(
+        (VmfsClusterCall){vmfs_cluster_do_inactivate, s}, &err);
+
+    if (ret < 0) {
+        error_report_err(err);
+        return ret;
+    }
+    s->inactive = true;
+    return 0;
+}
+
+static void coroutine_fn GRAPH_RDLOCK
+vmfs_cluster_co_invalidate_cache(BlockDriverState *bs, Error **errp)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    char *error;
+
+    if (vmfs_cluster_error(vmfs_node_activate(s->node, s->access, &error),
+                           &error, errp) == 0) {
+        s->inactive = false;
+    }
+}
+
+static VmfsNode *vmfs_cluster_node(BlockDriverState *bs)
+{
+    return ((BDRVVmfsClusterState *)bs->opaque)->node;
+}
+
+static VmfsHostVector vmfs_cluster_vector(QEMUIOVector *qiov, int64_t bytes)
+{
+    return (VmfsHostVector){qiov->iov, qiov->niov, bytes};
+}
+
+static int coroutine_fn vmfs_cluster_co_preadv(BlockDriverState *bs,
+                                               int64_t offset, int64_t bytes,
+                                               QEMUIOVector *qiov,
+                                               BdrvRequestFlags flags)
+{
+    return vmfs_node_read(vmfs_cluster_node(bs), offset,
+                          vmfs_cluster_vector(qiov, bytes));
+}
+
+static int coroutine_fn vmfs_cluster_co_pwritev(BlockDriverState *bs,
+                                                int64_t offset, int64_t bytes,
+                                                QEMUIOVector *qiov,
+                                                BdrvRequestFlags flags)
+{
+    return vmfs_node_write(vmfs_cluster_node(bs), offset,
+                           vmfs_cluster_vector(qiov, bytes),
+                           flags & BDRV_REQ_FUA);
+}
+
+static int coroutine_fn vmfs_cluster_co_pwrite_zeroes(BlockDriverState *bs,
+                                                      int64_t offset,
+                                                      int64_t bytes,
+                                                      BdrvRequestFlags flags)
+{
+    return vmfs_node_write_zeroes(vmfs_cluster_node(bs), offset, bytes,
+                                  flags & BDRV_REQ_MAY_UNMAP,
+                                  flags & BDRV_REQ_NO_FALLBACK);
+}
+
+static int coroutine_fn vmfs_cluster_co_pdiscard(BlockDriverState *bs,
+                                                 int64_t offset, int64_t bytes)
+{
+    return vmfs_node_discard(vmfs_cluster_node(bs), offset, bytes);
+}
+
+static int coroutine_fn vmfs_cluster_co_flush(BlockDriverState *bs)
+{
+    return vmfs_node_flush(vmfs_cluster_node(bs));
+}
+
+static int coroutine_fn
+vmfs_cluster_co_block_status(BlockDriverState *bs, bool want_zero,
+                             int64_t offset, int64_t bytes, int64_t *pnum,
+                             int64_t *map, BlockDriverState **file)
+{
+    bool zeros = false;
+    int64_t length = bytes;
+
+    if (want_zero) {
+        length = vmfs_node_status(vmfs_cluster_node(bs), offset, bytes, &zeros);
+    }
+    if (length < 0) {
+        return (int)length;
+    }
+    /* Only the end of the file can leave a run unaligned. */
+    *pnum = MIN(ROUND_UP(length, bs->bl.request_alignment), bytes);
+    *map = offset;
+    *file = bs;
+    return (zeros ? BDRV_BLOCK_ZERO : BDRV_BLOCK_DATA) |
+           BDRV_BLOCK_OFFSET_VALID;
+}
+
+static int vmfs_cluster_provision(PreallocMode prealloc, Error **errp)
+{
+    switch (prealloc) {
+    case PREALLOC_MODE_OFF:
+        return VMFS_PROVISION_THIN;
+    case PREALLOC_MODE_FALLOC:
+        return VMFS_PROVISION_THICK;
+    case PREALLOC_MODE_FULL:
+        return VMFS_PROVISION_ZEROED;
+    default:
+        error_setg(errp, "preallocation must be off, falloc or full");
+        return -ENOTSUP;
+    }
+}
+
+static int coroutine_fn vmfs_cluster_co_truncate(BlockDriverState *bs,
+                                                 int64_t offset, bool exact,
+                                                 PreallocMode prealloc,
+                                                 BdrvRequestFlags flags,
+                                                 Error **errp)
+{
+    int provision = vmfs_cluster_provision(prealloc, errp);
+    char *error;
+
+    if (provision < 0) {
+        return provision;
+    }
+    return vmfs_cluster_error(
+        vmfs_node_truncate(vmfs_cluster_node(bs), offset, provision, &error),
+        &error, errp);
+}
+
+static int64_t coroutine_fn vmfs_cluster_co_getlength(BlockDriverState *bs)
+{
+    return vmfs_node_size(vmfs_cluster_node(bs));
+}
+
+static int64_t coroutine_fn vmfs_cluster_co_allocated(BlockDriverState *bs)
+{
+    return vmfs_node_allocated(vmfs_cluster_node(bs));
+}
+
+static int coroutine_fn vmfs_cluster_co_delete_file(BlockDriverState *bs,
+                                                    Error **errp)
+{
+    char *error;
+
+    return vmfs_cluster_error(vmfs_node_delete(vmfs_cluster_node(bs), &error),
+                              &error, errp);
+}
+
+static int coroutine_fn vmfs_cluster_co_create(BlockdevCreateOptions *options,
+                                               Error **errp)
+{
+    BlockdevCreateOptionsVmfsCluster *opts = &options->u.vmfs_cluster;
+    VmfsNodeOptions node_options = vmfs_cluster_locate(opts->location);
+    char *error;
+    int ret;
+
+    QEMU_BUILD_BUG_ON((int)VMFS_CLUSTER_PROVISION_ZEROED !=
+                      (int)VMFS_PROVISION_ZEROED);
+    ret = vmfs_node_create(&node_options, opts->size,
+                           (VmfsProvision)opts->provision, &error);
+    g_free((void *)node_options.portals);
+    return vmfs_cluster_error(ret, &error, errp);
+}
+
+static int coroutine_fn vmfs_cluster_co_create_opts(BlockDriver *drv,
+                                                    const char *filename,
+                                                    QemuOpts *opts,
+                                                    Error **errp)
+{
+    uint64_t size = qemu_opt_get_size_del(opts, BLOCK_OPT_SIZE, 0);
+    g_autofree char *prealloc = qemu_opt_get_del(opts, BLOCK_OPT_PREALLOC);
+    int ret = vmfs_cluster_provision(
+        qapi_enum_parse(&PreallocMode_lookup, prealloc ?: "off", -1, NULL),
+        errp);
+    VmfsProvision provision = ret;
+    char *lun, *path, *error;
+
+    if (ret < 0) {
+        return ret;
+    }
+    ret = vmfs_split_url(filename, &lun, &path, &error);
+    if (ret == 0) {
+        ret = vmfs_node_create(&(VmfsNodeOptions){lun, path},
+                               ROUND_UP(size, BDRV_SECTOR_SIZE), provision,
+                               &error);
+        free(lun);
+        free(path);
+    }
+    return vmfs_cluster_error(ret, &error, errp);
+}
+
+static void vmfs_cluster_refresh_limits(BlockDriverState *bs, Error **errp)
+{
+    bs->bl.request_alignment = vmfs_node_alignment(vmfs_cluster_node(bs));
+    bs->bl.pdiscard_alignment = 4096;
+    bs->bl.max_pdiscard = bs->bl.max_pwrite_zeroes = INT64_MAX & ~4095;
+}
+
+static void vmfs_cluster_refresh_filename(BlockDriverState *bs)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    char *url = vmfs_node_url(s->node);
+
+    if (strlen(url) < sizeof(bs->exact_filename)) {
+        pstrcpy(bs->exact_filename, sizeof(bs->exact_filename), url);
+    }
+    free(url);
+}
+
+static char *vmfs_cluster_dirname(BlockDriverState *bs, Error **errp)
+{
+    char *url = vmfs_node_url(vmfs_cluster_node(bs));
+    char *dirname = g_strndup(url, strrchr(url, '/') + 1 - url);
+
+    free(url);
+    return dirname;
+}
+
+static QemuOptsList vmfs_cluster_create_opts = {
+    .name = "vmfs-cluster-create-opts",
+    .head = QTAILQ_HEAD_INITIALIZER(vmfs_cluster_create_opts.head),
+    .desc = {{
+                 .name = BLOCK_OPT_SIZE,
+                 .type = QEMU_OPT_SIZE,
+                 .help = "The file's size",
+             },
+             {
+                 .name = BLOCK_OPT_PREALLOC,
+                 .type = QEMU_OPT_STRING,
+                 .help = "off (thin), falloc (thick) or full (zeroed)",
+             },
+             {/* end of list */}},
+};
+
+static const char *const vmfs_cluster_strong_opts[] = {
+    "lun", "path", "portals.", "initiator-name", "user", "password-secret",
+    NULL,
+};
+
+static BlockDriver bdrv_vmfs_cluster = {
+    .format_name = "vmfs-cluster",
+    .protocol_name = "vmfs",
+    .instance_size = sizeof(BDRVVmfsClusterState),
+    .create_opts = &vmfs_cluster_create_opts,
+    .strong_runtime_opts = vmfs_cluster_strong_opts,
+
+    .bdrv_parse_filename = vmfs_cluster_parse_filename,
+    .bdrv_open = vmfs_cluster_open,
+    .bdrv_close = vmfs_cluster_close,
+    .bdrv_co_create = vmfs_cluster_co_create,
+    .bdrv_co_create_opts = vmfs_cluster_co_create_opts,
+    .bdrv_co_delete_file = vmfs_cluster_co_delete_file,
+    .bdrv_has_zero_init = bdrv_has_zero_init_1,
+
+    .bdrv_reopen_prepare = vmfs_cluster_reopen_prepare,
+    .bdrv_reopen_commit_post = vmfs_cluster_reopen_end,
+    .bdrv_reopen_abort = vmfs_cluster_reopen_end,
+    .bdrv_check_perm = vmfs_cluster_check_perm,
+    .bdrv_set_perm = vmfs_cluster_set_perm,
+    .bdrv_inactivate = vmfs_cluster_inactivate,
+    .bdrv_co_invalidate_cache = vmfs_cluster_co_invalidate_cache,
+
+    .bdrv_co_preadv = vmfs_cluster_co_preadv,
+    .bdrv_co_pwritev = vmfs_cluster_co_pwritev,
+    .bdrv_co_pwrite_zeroes = vmfs_cluster_co_pwrite_zeroes,
+    .bdrv_co_pdiscard = vmfs_cluster_co_pdiscard,
+    .bdrv_co_flush_to_disk = vmfs_cluster_co_flush,
+    .bdrv_co_block_status = vmfs_cluster_co_block_status,
+    .bdrv_co_truncate = vmfs_cluster_co_truncate,
+    .bdrv_co_getlength = vmfs_cluster_co_getlength,
+    .bdrv_co_get_allocated_file_size = vmfs_cluster_co_allocated,
+
+    .bdrv_refresh_limits = vmfs_cluster_refresh_limits,
+    .bdrv_refresh_filename = vmfs_cluster_refresh_filename,
+    .bdrv_dirname = vmfs_cluster_dirname,
+};
+
+static void bdrv_vmfs_cluster_init(void)
+{
+    bdrv_register(&bdrv_vmfs_cluster);
+}
+
+block_init(bdrv_vmfs_cluster_init);

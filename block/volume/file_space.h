@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Gives a file blocks and takes them away. The member holds the file exclusively. Long
+// jobs take many transactions, and the file is sound after each.
+#pragma once
+
+#include "volume/mapping.h"
+#include "volume/node.h"
+
+namespace vmfs {
+
+struct Spares {
+    std::vector<VolumeOffset> blocks;  // those that were added
+    uint64_t pages = 0;                // all that there are now
+};
+// Adds spare blocks, and tops the spare pages up to `pages`, as far as the volume and the
+// descriptor have room.
+Result<Spares> add_spares(Mount& mount, const HeldLock& held, uint64_t blocks, uint64_t pages);
+Result<> return_spares(Mount& mount, const HeldLock& held);
+
+struct NewMapping {
+    uint64_t index;  // of the block in the file
+    Mapping mapping;
+};
+// Maps spare blocks, adds written grains, and raises the size. It uses only spares.
+Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
+                                   std::span<const NewMapping> mappings, uint64_t size);
+
+// Grows a file that has the form of a tree, provisioning the new blocks in this way.
+Result<> grow_file(Mount& mount, const HeldLock& held, uint64_t size, Provision provision);
+Result<> shrink_file(Mount& mount, const HeldLock& held, uint64_t size);
+
+// Makes whole grains unwritten. With Space::release, a block that is left empty is freed.
+Result<> unwrite_range(Mount& mount, const HeldLock& held, uint64_t offset, uint64_t end,
+                       Space space);
+
+// Finishes whatever a file's last holder left undone: returns spares, frees blocks past
+// the end, and deletes the file if it has no name.
+Result<> tidy_file(Mount& mount, const HeldLock& held);
+
+// One mapping of a file, within a transaction.
+Result<Mapping> get_mapping(Node& node, VolumeOffset leaf, uint64_t index);
+Result<> set_mapping(Node& node, VolumeOffset leaf, uint64_t index, const Mapping& mapping);
+
+}  // namespace vmfs

@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume/format.h"
+
+#include "base/text.h"
+#include "cluster/disk_lock.h"
+#include "cluster/watcher.h"
+#include "lun/reservations.h"
+#include "volume/descriptor.h"
+#include "volume/geometry.h"
+#include "volume/probe.h"
+#include "volume/signatures.h"
+
+namespace vmfs {
+namespace {
+
+Uuid random_uuid(Runtime& runtime) {
+    Uuid uuid;
+    store_le<uint64_t>(uuid, 0, runtime.random());
+    store_le<uint64_t>(uuid, 8, runtime.random());
+    uuid[6] = (uuid[6] & 0x0f) | 0x40;
+    uuid[8] = (uuid[8] & 0x3f) | 0x80;
+    return uuid;
+}
+
+Result<> refuse_live_members(const FoundSuperblock& old, const FormatOptions& options) {
+    Lun& lun = old.disk.lun();
+    const Timing timing = old.superblock.timing();
+    Watcher watcher(old.disk.with(lun.bounded()), old.superblock.slot_table(), timing);
+    const auto is_alive = [](const MemberReport& report) {
+        return report.liveness == Liveness::alive;
+    };
+    bool told = !options.notify;
+    const auto members = TRY(watcher.survey(timing.takeover(), [&](const auto& so_far) {
+        if (so_far.front().last.quiet >= timing.overdue() && !std::exchange(told, true)) {
+            options.notify(
+                fmt::format("waiting up to {} to be sure that the old volume's members are dead",
+                            human_duration(timing.takeover())));
+        }
+        return std::ranges::any_of(so_far, is_alive);
+    }));
+    if (const auto alive = std::ranges::find_if(members, is_alive); alive != members.end()) {
+        return fail(Code::locked, "its volume is in use by a live member, {}; stop that first",
+                    alive->last.claim.member.text());
+    }
+    if (old.superblock.fencing != Fencing::array || members.empty()) return {};
+    // The dead members' registrations would keep our writes out.
+    lun.use_array_fencing(lun.runtime().random() | 1);
+    for (const MemberReport& dead : members)
+        TRY(evict_registrant(lun, dead.last.claim.key, lun.bounded()));
+    return unregister(lun, lun.bounded());
+}
+
+Result<> refuse_to_destroy(Lun& lun, const FormatOptions& options) {
+    auto old = read_superblock(lun, primary_area);
+    if (failed_with(old, Code::unformatted) || failed_with(old, Code::corrupt)) {
+        if (auto backup = read_superblock(lun, backup_area); backup) old = std::move(backup);
+    }
+    if (failed_with(old, Code::unsupported)) {
+        return Failure(old.error().about("its members cannot be looked for"));
+    }
+    if (!old && !failed_with(old, Code::unformatted) && !failed_with(old, Code::corrupt)) {
+        return Failure(old.error());
+    }
+    if (options.force)
+        return old && old->superblock.size <= lun.info().size ? refuse_live_members(*old, options)
+                                                              : Result<>();
+
+    std::string content = TRY(find_foreign_signature(lun));
+    if (content.empty() && old) {
+        content =
+            fmt::format("a vmfs-cluster volume ({})",
+                        printable(old->superblock.label.empty() ? text_of(old->superblock.uuid)
+                                                                : old->superblock.label));
+    } else if (content.empty() && failed_with(old, Code::corrupt)) {
+        content = "a damaged vmfs-cluster volume";
+    }
+    if (content.empty()) return {};
+    return fail(Code::exists, "it already holds {}; --force overwrites that", content);
+}
+
+Result<Locking> choose_locking(Lun& lun, const FormatOptions& options) {
+    if (options.locking != Locking::reserve) {
+        const auto works = probe_compare_and_write(lun);
+        if (works && options.fencing == Fencing::array) TRY(probe_persistent_reservations(lun));
+        if (works) return Locking::compare_and_write;
+        if (options.locking || options.fencing == Fencing::array ||
+            works.error().code != Code::unsupported) {
+            return Failure(works.error());
+        }
+    }
+    const auto works = probe_reserve(lun);
+    if (works) return Locking::reserve;
+    if (options.locking || works.error().code != Code::unsupported) return Failure(works.error());
+    return fail(Code::unsupported, "neither COMPARE AND WRITE nor SCSI reservations work on it");
+}
+
+// Gathers records into large writes.
+class RecordWriter {
+public:
+    explicit RecordWriter(const Disk& disk) : disk_(disk) {}
+
+    Result<> add(const Record& record, VolumeOffset address) {
+        batch_.push_back(disk_.sealed(record, address));
+        return batch_.size() * disk_.stride() >= 8 * MiB ? finish() : Result<>();
+    }
+    Result<> finish() { return disk_.write(std::exchange(batch_, {})); }
+
+private:
+    const Disk& disk_;
+    std::vector<Record> batch_;
+};
+
+Result<> write_structures(const Disk& disk, const Layout& layout, const FormatOptions& options) {
+    RecordWriter writer(disk);
+    const Record free_lock = encode(DiskLock{});
+    TRY(writer.add(free_lock, layout.superblock.volume_lock()));
+    const SlotTable slots = layout.superblock.slot_table();
+    for (uint32_t slot = 0; slot < slots.count; slot++) {
+        TRY(writer.add(encode(Claim{}), slots.claim(slot)));
+        TRY(writer.add(encode(Stamp{}), slots.stamp(slot)));
+    }
+    for (const SystemFile& file : layout.files) {
+        for (uint64_t index = 0; index < file.cluster_count(); index++) {
+            Cluster cluster{file.resources_in(index), file.resources_in(index)};
+            if (file.kind == Resource::descriptor && index == 0) {
+                cluster.mark(0, true);
+                cluster.initialized = 1;
+            }
+            TRY(writer.add(free_lock, file.cluster_lock(index)));
+            TRY(writer.add(encode(cluster), file.cluster_record(index)));
+            if (file.kind == Resource::file_block && options.progress)
+                options.progress(index, file.cluster_count());
+        }
+    }
+
+    const VolumeOffset root = layout.superblock.root;
+    Descriptor descriptor = new_descriptor(disk.runtime(), FileKind::directory, options.owner);
+    descriptor.parent = root;
+    const std::array records{free_lock, encode(descriptor), Record(pointers_type),
+                             Record(pointers_type)};
+    for (size_t index = 0; index < records.size(); index++)
+        TRY(writer.add(records.at(index), disk.after(root, index)));
+    return writer.finish();
+}
+
+Result<Layout> format_checked(Lun& lun, const FormatOptions& options) {
+    if (lun.info().read_only) return fail(Code::read_only, "it cannot be written");
+    Layout layout = TRY(plan_layout(lun.info()));
+    TRY(refuse_to_destroy(lun, options));
+
+    Superblock& superblock = layout.superblock;
+    superblock.locking = TRY(choose_locking(lun, options));
+    superblock.fencing = options.fencing;
+    superblock.heartbeat_ms = options.heartbeat_ms;
+    superblock.label = options.label;
+    superblock.uuid = random_uuid(lun.runtime());
+    superblock.created = lun.runtime().wall_clock();
+    if (!lun.info().device_id.starts_with("file.")) superblock.device_id = lun.info().device_id;
+
+    // The superblock goes first and comes last, so an interrupted format leaves no volume.
+    const Disk disk =
+        Disk(lun, superblock.uuid, superblock.sector_size, superblock.locking).with(lun.bounded());
+    TRY(wipe_signatures(lun));
+    TRY(write_structures(disk, layout, options));
+    TRY(disk.write(layout.records(disk, backup_area)));
+    TRY(disk.write(layout.records(disk, primary_area)));
+    return layout;
+}
+
+}  // namespace
+
+Result<Layout> format_volume(Lun& lun, const FormatOptions& options) {
+    if (options.label.size() > longest_label || printable(options.label) != options.label) {
+        return fail(Code::invalid,
+                    "a label has at most {} bytes of UTF-8, and no control characters",
+                    longest_label);
+    }
+    if (options.fencing == Fencing::array && options.locking == Locking::reserve) {
+        return fail(Code::invalid, "fencing by the array needs locking by COMPARE AND WRITE");
+    }
+    INVARIANT(options.heartbeat_ms >= Timing::shortest_period_ms &&
+              options.heartbeat_ms <= Timing::longest_period_ms);
+    auto layout = format_checked(lun, options);
+    if (!layout) return Failure(layout.error().about("cannot format " + lun.name()));
+    return layout;
+}
+
+}  // namespace vmfs

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume/mapping_cache.h"
+
+#include "base/safety.h"
+
+namespace vmfs {
+
+Leaf* MappingCache::find(Key key) {
+    const auto found = index_.find(key);
+    if (found == index_.end()) return nullptr;
+    order_.splice(order_.begin(), order_, found->second);
+    return &found->second->second;
+}
+
+Leaf& MappingCache::insert(Key key) {
+    for (size_t looks = order_.size(); looks > 0 && order_.size() >= capacity_; looks--) {
+        const auto oldest = std::prev(order_.end());
+        if (oldest->second.pins > 0 || oldest->second.loading) {
+            order_.splice(order_.begin(), order_, oldest);
+        } else {
+            index_.erase(oldest->first);
+            order_.erase(oldest);
+        }
+    }
+    order_.emplace_front().first = key;
+    index_.emplace(key, order_.begin());
+    return order_.front().second;
+}
+
+void MappingCache::erase(uint64_t file, uint64_t first_leaf, uint64_t end_leaf) {
+    auto entry = index_.lower_bound({file, first_leaf});
+    while (entry != index_.end() && entry->first < Key(file, end_leaf)) {
+        order_.erase(entry->second);
+        entry = index_.erase(entry);
+    }
+}
+
+}  // namespace vmfs

@@ -1,0 +1,327 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// OpenFile's work on the volume's loop. open_file_requests.cpp has its requests.
+#include "volume/open_file.h"
+
+#include "base/safety.h"
+#include "base/text.h"
+
+namespace vmfs {
+namespace {
+
+// How long first writes stay uncommitted when the guest does not flush.
+constexpr Duration commit_interval = 5s;
+
+}  // namespace
+
+OpenFile::OpenFile(Mount& mount, MappingCache& cache, FileId file, std::string path)
+    : mount_(mount),
+      lun_(mount.disk.lun()),
+      path_(std::move(path)),
+      held_{file},
+      io_(mount, cache, file.address),
+      changing_lock_(mount.runtime),
+      gate_(mount.runtime),
+      editing_(mount.runtime),
+      housekeeper_(mount.runtime) {}
+
+// Needs `editing_`. Returns what it needs in its turn, which is at most verification.
+Result<Need> OpenFile::meet_while_editing(Need need) {
+    if (mode_ != LockMode::exclusive) return Need::nothing;
+    if (need == Need::commit) return io_.commit(held_);
+    if (TRY(io_.add_spares_for(held_, need))) return Need::nothing;
+    // A commit frees windows in the descriptor, and pages that were promised but not used.
+    if (const Need first = TRY(io_.commit(held_)); first != Need::nothing) return first;
+    if (TRY(io_.add_spares_for(held_, need))) return Need::nothing;
+    RARE("a write finds the volume full");
+    return out_of(need == Need::blocks ? Resource::file_block : Resource::pointer_block);
+}
+
+Result<> OpenFile::meet_alone(Need need) {
+    do {
+        TRY(io_.verify());
+    } while (need != Need::verification && TRY(meet_while_editing(need)) != Need::nothing);
+    return {};
+}
+
+Result<> OpenFile::meet(Need need) {
+    if (need != Need::verification) {
+        const std::unique_lock turn(editing_);
+        if (TRY(meet_while_editing(need)) == Need::nothing) return {};
+    }
+    const Solitude alone(*this);
+    return meet_alone(need);
+}
+
+void OpenFile::keep_house() {
+    std::unique_lock lock(mutex_);
+    while (!is_closed_ && lun_.lease().not_revoked()) {
+        const auto called = [&] { return is_nudged_ || is_closed_; };
+        const bool is_due =
+            !housekeeper_.wait_for(lock, called, mount_.runtime.now() + commit_interval);
+        is_nudged_ = false;
+        lock.unlock();
+        // A request that needs the same will meet any failure again, and report it.
+        const Need need = is_due && io_.is_dirty() ? Need::commit : io_.wish();
+        if (need != Need::nothing) (void)meet(need);
+        lock.lock();
+    }
+}
+
+Result<> OpenFile::store_small(SmallContent content, bool as_tree) {
+    const Descriptor after = TRY(write_small_file(mount_, held_, content, as_tree));
+    io_.reset(after.size);
+    is_tree_ = after.form == Form::tree;
+    small_ = is_tree_ ? SmallContent() : std::move(content);
+    return {};
+}
+
+Result<> OpenFile::write_copy(uint64_t offset, const SmallContent& data) {
+    const Solitude alone(*this);
+    TRY(check_writable(offset, data.size()));
+    if (!is_tree_ && offset + data.size() <= largest_small_file) {
+        SmallContent content = small_;
+        content.resize(std::max(content.size(), offset + data.size()));
+        std::ranges::copy(data, content.begin() + static_cast<ptrdiff_t>(offset));
+        return store_small(std::move(content), false);
+    }
+    if (!is_tree_) TRY(store_small(small_, true));
+    while (true) {
+        const Need need = TRY(io_.write(offset, ConstBytes(data), Durability::cached, true));
+        if (need == Need::nothing) return lun_.flush(lun_.bounded());  // it may be a FUA write
+        TRY(meet_alone(need));
+    }
+}
+
+Result<> OpenFile::load() {
+    const Descriptor descriptor = TRY(read_descriptor(mount_.disk, id()));
+    if (descriptor.kind != FileKind::file) return fail(Code::is_directory, "it is a directory");
+    if (held_.mode == LockMode::multi_writer && descriptor.provision != Provision::zeroed) {
+        return fail(
+            Code::invalid,
+            "multi-writer needs a zeroed file, and this one is {}; make it with --provision zeroed",
+            name_of(descriptor.provision));
+    }
+    provision_ = descriptor.provision;
+    is_tree_ = descriptor.form == Form::tree;
+    if (sabotaged(Sabotage::keep_cache_when_inactive) && has_mark_) return {};
+    io_.reset(descriptor.size);
+    small_.clear();
+    if (is_tree_ || held_.mode == LockMode::free) return {};
+    const auto content = TRY(mount_.disk.read_raw(mount_.disk.after(id().address, 2), 2));
+    small_ = TRY(read_small_file(mount_.disk, mount_.layout, id().address, descriptor, content));
+    return {};
+}
+
+// A crash or a shrink can leave bytes past the end, which growth must not bring back.
+Result<> OpenFile::clear_tail() {
+    const uint64_t within = size() % block_size;
+    if (!is_tree_ || within == 0) return {};
+    const uint64_t index = size() / block_size;
+    const auto leaf =
+        TRY(read_leaf(mount_.disk, mount_.layout, id().address, index / mappings_per_leaf));
+    const Mapping& mapping = leaf.mappings.at(index % mappings_per_leaf);
+    for (const auto& [first, end] :
+         (mapping.written & GrainSet::touching(within, block_size - within)).runs()) {
+        const uint64_t start = first * grain_size;
+        const Buffer grains = Buffer::uninitialized(end * grain_size - start);
+        TRY(mount_.disk.read_data(mapping.block + start, grains));
+        const Bytes beyond = grains.bytes().subspan(std::max(within, start) - start);
+        if (is_zero(beyond)) continue;
+        RARE("bytes past the end are cleared");
+        std::ranges::fill(beyond, 0);
+        TRY(mount_.disk.write({}, std::array{DataWrite{mapping.block + start, grains.bytes()}}));
+    }
+    return {};
+}
+
+Result<> OpenFile::prepare_for_writing() {
+    Descriptor descriptor = TRY(read_descriptor(mount_.disk, id()));
+    if (descriptor.flags == Descriptor::needs_trim) {
+        const Solitude alone(*this);
+        io_.reset(descriptor.size);
+        TRY(tidy_file(mount_, held_));
+        descriptor = TRY(read_descriptor(mount_.disk, id()));
+    }
+    for (const auto& [windows, kind] :
+         {std::pair(std::span<const Window>(descriptor.spare_blocks), Resource::file_block),
+          std::pair(std::span<const Window>(descriptor.spare_pages), Resource::pointer_block)}) {
+        for (const Window& window : windows) {
+            for (const VolumeOffset spare :
+                 window.addresses(mount_.layout.file(kind).resource_size)) {
+                TRY(mount_.layout.index_of(kind, spare));
+            }
+        }
+    }
+    io_.adopt_spares(descriptor);
+    // Damage there fails the requests that go there, and leaves the rest of the file usable.
+    auto cleared = clear_tail();
+    return failed_with(cleared, Code::corrupt) ? Result<>() : cleared;
+}
+
+Result<> OpenFile::start(const HeldLock& held) {
+    held_.mode = held.mode;
+    held_.generation = held.generation;
+    auto ready = [&] {
+        const Solitude alone(*this);
+        return load();
+    }();
+    if (ready && held.mode == LockMode::exclusive) ready = prepare_for_writing();
+    if (!ready) {
+        if (std::exchange(held_.mode, LockMode::free) != LockMode::free)
+            TRY(mount_.file_locks->release(held));
+        return about(path_, ready);
+    }
+    mode_ = held.mode;
+    if (!std::exchange(has_housekeeper_, true))
+        mount_.service.spawn([self = shared_from_this()] { self->keep_house(); });
+    return {};
+}
+
+// Needs solitude. Makes all writes durable, and records the time of the last.
+Result<> OpenFile::finish_writing() {
+    if (mode_ == LockMode::multi_writer) return lun_.flush(mount_.disk.terms());
+    if (mode_ != LockMode::exclusive || !is_modified_) return {};
+    TRY(meet_alone(Need::commit));
+    TRY(edit_file(mount_, held_, [](Node& node) -> Result<> {
+        node.touch();
+        return {};
+    }));
+    is_modified_ = false;
+    return {};
+}
+
+Result<> OpenFile::take_lock(LockMode mode, bool activation) {
+    TRY(start(TRY(mount_.file_locks->acquire({id(), path_, mode, LockPurpose::open, activation}))));
+    return std::exchange(has_mark_, false) ? mount_.file_locks->disown_mark(id()) : Result<>();
+}
+
+Result<> OpenFile::change_lock(LockMode mode, bool activation) {
+    const std::unique_lock turn(changing_lock_);
+    if (mode == mode_) return {};
+    if (mode_ == LockMode::free) return take_lock(mode, activation);
+    // Between shared and exclusive nobody else can write, so what is cached stays true,
+    // and readers need not be held off.
+    if (mode_ == LockMode::shared && mode == LockMode::exclusive) {
+        const HeldLock held =
+            TRY(mount_.file_locks->acquire({.file = id(), .path = path_, .upgrade = true}));
+        held_.mode = held.mode;
+        held_.generation = held.generation;
+        const auto ready = about(path_, prepare_for_writing());
+        if (ready) mode_ = mode;
+        if (!ready) held_.mode = TRY(mount_.file_locks->downgrade(held_)).mode;
+        return ready;
+    }
+    if (mode_ != LockMode::exclusive || mode != LockMode::shared) {
+        return fail(Code::invalid, "{}: a {} lock cannot become a {} one", path_, name_of(mode_),
+                    name_of(mode));
+    }
+    TRY(meet(Need::commit));
+    const std::unique_lock editing(editing_);
+    if (io_.is_dirty()) return fail(Code::locked, "{} is still being written", path_);
+    mode_ = LockMode::shared;
+    io_.adopt_spares({});
+    const auto tidied =
+        edit_file(mount_, held_, [&](Node& node) -> Result<> {
+            if (is_modified_) node.touch();
+            return {};
+        }).and_then([&](const Descriptor&) { return return_spares(mount_, held_); });
+    is_modified_ = false;
+    held_.mode = TRY(mount_.file_locks->downgrade(held_)).mode;
+    return tidied;
+}
+
+// The spares stay in the descriptor, for the destination.
+Result<> OpenFile::hand_over() {
+    const std::unique_lock turn(changing_lock_);
+    const Solitude alone(*this);
+    if (mode_ == LockMode::free) return {};
+    TRY(finish_writing());
+    if (io_.take_loss()) return fail(Code::io, "{}: the array lost writes with its cache", path_);
+    mode_ = LockMode::free;
+    if (!sabotaged(Sabotage::keep_cache_when_inactive)) io_.reset(size());
+    has_mark_ = true;
+    return mount_.file_locks->hand_over({id(), std::exchange(held_.mode, LockMode::free)});
+}
+
+Result<> OpenFile::resize_alone(uint64_t size, std::optional<Provision> provision) {
+    if (mode_ == LockMode::multi_writer)
+        return fail(Code::denied, "{} cannot be resized while it is multi-writer", path_);
+    TRY(check_writable(size, 0));
+    // A thick or zeroed file stays so, whatever is asked for.
+    const Provision how = this->size() == 0 && provision
+                              ? *provision
+                              : std::max(provision.value_or(Provision::thin), provision_.load());
+    if (!is_tree_) {
+        const bool stays_small =
+            size <= largest_small_file && (how == Provision::thin || size <= small_.size());
+        SmallContent content = small_;
+        if (stays_small) content.resize(size);
+        TRY(store_small(std::move(content), !stays_small));
+        if (stays_small) return {};
+    }
+    TRY(meet_alone(Need::commit));
+    const uint64_t old_size = this->size();
+    io_.reset(old_size);
+    auto resized = return_spares(mount_, held_);
+    if (resized)
+        resized = size < old_size ? shrink_file(mount_, held_, size)
+                                  : grow_file(mount_, held_, size, how);
+    // Without knowing the size, we could write where blocks are being taken away.
+    TRY(mount_.vital(load()));
+    if (size < old_size) TRY(mount_.vital(clear_tail()));
+    return about(path_, resized);
+}
+
+Result<> OpenFile::resize(uint64_t size, std::optional<Provision> provision) {
+    const Solitude alone(*this);
+    return resize_alone(size, provision);
+}
+
+Result<> OpenFile::link(const VolumePath& path, IfExists if_exists) {
+    const Solitude alone(*this);
+    TRY(finish_writing());
+    if (io_.take_loss()) return fail(Code::io, "{}: the array lost writes with its cache", path_);
+    return link_file(mount_, held_, path, if_exists);
+}
+
+Result<> OpenFile::unlink(const VolumePath& path) {
+    const Solitude alone(*this);
+    TRY(check_writable(0, 0));
+    return unlink_file(mount_, held_, path);
+}
+
+Result<> OpenFile::set_attributes(const Ownership& owner, int64_t modified) {
+    const Solitude alone(*this);
+    if (mode_ != LockMode::exclusive)
+        return fail(Code::read_only, "{} is not locked for writing", path_);
+    TRY(finish_writing());
+    TRY(edit_file(mount_, held_, [&](Node& node) -> Result<> {
+        node.touch();
+        node.descriptor.owner = owner;
+        node.descriptor.modified = modified;
+        return {};
+    }));
+    return {};
+}
+
+Result<> OpenFile::close() {
+    {
+        const std::lock_guard lock(mutex_);
+        is_closed_ = true;
+        housekeeper_.notify_all();
+    }
+    const std::unique_lock turn(changing_lock_);
+    const Solitude alone(*this);
+    if (std::exchange(has_mark_, false)) TRY(mount_.file_locks->disown_mark(id()));
+    if (mode_ == LockMode::free) return {};
+    auto result = finish_writing();
+    if (result && io_.take_loss()) result = fail(Code::io, "the array lost writes with its cache");
+    if (mode_.exchange(LockMode::free) == LockMode::exclusive) {
+        if (auto tidied = tidy_file(mount_, held_); result) result = std::move(tidied);
+    }
+    io_.reset(0);
+    TRY(mount_.file_locks->release(held_));
+    return about(path_, result);
+}
+
+}  // namespace vmfs

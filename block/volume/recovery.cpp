@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume/recovery.h"
+
+#include "base/safety.h"
+#include "base/text.h"
+#include "cluster/critical_section.h"
+#include "lun/reservations.h"
+#include "volume/file_locks.h"
+#include "volume/file_space.h"
+#include "volume/journal.h"
+
+namespace vmfs {
+
+void Recovery::announce(const Sighting& quiet) {
+    constexpr size_t most_remembered = 2 * size_t{most_slots};
+    if (announced_.size() > most_remembered) announced_.clear();
+    if (quiet.quiet < mount_.timing.overdue() ||
+        !announced_.emplace(quiet.tenure(), quiet.pulse).second)
+        return;
+    mount_.notify(fmt::format("waiting up to {} to take over from {}, whose heartbeat has stopped",
+                              human_duration(std::max(mount_.timing.takeover() - quiet.quiet, 0ns)),
+                              quiet.claim.member.text()));
+}
+
+Result<bool> Recovery::settle(Tenure tenure) {
+    const Sighting sighting = TRY(mount_.watcher.look(tenure.slot));
+    if (sighting.is_settled(tenure)) return true;
+    return settle(sighting);
+}
+
+Result<bool> Recovery::settle(const Sighting& sighting, int depth) {
+    const Claim& claim = sighting.claim;
+    if (sighting.is_settled(sighting.tenure())) return true;
+    if (sighting.tenure() == mount_.tenure()) return false;
+    if (claim.state == SlotState::active && !mount_.watcher.is_dead(sighting)) {
+        announce(sighting);
+        return false;
+    }
+    if (claim.state == SlotState::replaying && claim.replayer != mount_.tenure()) {
+        // The first replayer must be unable to come back and write on.
+        if (depth == static_cast<int>(most_slots) / 32)
+            return fail(Code::corrupt, "slots are replaying each other in a circle");
+        const Sighting replayer = TRY(mount_.watcher.look(claim.replayer.slot));
+        if (!replayer.is_settled(claim.replayer) && !TRY(settle(replayer, depth + 1))) return false;
+        RARE("a second member finishes a replay");
+    }
+    if (mount_.member() == nullptr) TRY(mount_.join());
+    return mount_.vital(replay(sighting));
+}
+
+Result<bool> Recovery::replay(const Sighting& dead) {
+    const std::unique_lock turn(replaying_);
+    const Disk& disk = mount_.disk;
+    const auto is_ours = [&](const Claim& claim) {
+        return claim.state == SlotState::replaying && claim.replayer == mount_.tenure() &&
+               claim.generation == dead.claim.generation;
+    };
+    // The swap starts from the very claim that was watched, so it fails after a reclaim.
+    Claim taken = dead.claim;
+    taken.state = SlotState::replaying;
+    taken.replayer = mount_.tenure();
+    Swap swap = swap_to(disk, dead.claim_image, taken);
+    TRY(swap_records(disk, {&swap, 1}));
+    if (!swap.done) return false;
+
+    if (mount_.layout.superblock.fencing == Fencing::array)
+        TRY(evict_registrant(disk.lun(), dead.claim.key, disk.terms()));
+    const auto records = TRY(records_to_replay(disk, mount_.layout.superblock, dead.tenure()));
+    if (!records.empty()) RARE("a journal is replayed");
+    if (!sabotaged(Sabotage::skip_replay)) TRY(disk.write(records));
+    TRY(update_record<Claim>(disk, dead.claim_image.address(), [&](Claim& claim) {
+        if (!is_ours(claim)) return false;
+        claim.state = SlotState::replayed;
+        return true;
+    }));
+    mount_.counters.takeovers++;
+    mount_.service.spawn([this, tenure = dead.tenure()] {
+        // If this fails, the slot stays as it is, and the next member to meet it goes on.
+        (void)clean_up(tenure);
+    });
+    return true;
+}
+
+Result<> Recovery::return_file(Tenure dead, VolumeOffset descriptor) {
+    const Disk& disk = mount_.disk;
+    TRY(mount_.layout.index_of(Resource::descriptor, descriptor));
+    const DiskLock lock =
+        TRY(update_record<DiskLock>(disk, descriptor, [&](DiskLock& found) -> Result<bool> {
+            const bool marked = found.hand_over && found.hand_over.from == dead;
+            const bool shares =
+                found.is_shared_by(dead.slot) && !sabotaged(Sabotage::keep_shared_locks);
+            if (!marked && !shares) return false;
+            // Another member may have finished this clean-up, and the bit may be a newcomer's.
+            const Claim claim = TRY(mount_.watcher.look(dead.slot)).claim;
+            if (claim.state != SlotState::replayed || claim.generation != dead.generation)
+                return false;
+            RARE("a dead member's share or mark is cleared");
+            if (marked) found.hand_over = {};
+            if (shares) found.unshare(dead.slot);
+            return true;
+        }));
+
+    const auto found = TRY(disk.read<Descriptor>(disk.after(descriptor, 1)));
+    const bool unfinished =
+        found.kind != FileKind::free && (found.flags != 0 || found.has_spares());
+    if (!lock.is_owned_by(dead) && !unfinished) return {};
+    const auto held = TRY(mount_.file_locks->acquire_abandoned({descriptor, found.serial}));
+    if (!held) return {};
+    const auto tidied = tidy_file(mount_, *held);
+    TRY(mount_.file_locks->release(*held));
+    return tidied;
+}
+
+Result<> Recovery::clean_up(Tenure dead) {
+    TRY(mount_.join());
+    const std::unique_lock turn(cleaning_);
+    const auto is_due = [&](const Claim& claim) {
+        return claim.state == SlotState::replayed && claim.generation == dead.generation;
+    };
+    if (!is_due(TRY(mount_.watcher.look(dead.slot)).claim)) return {};
+    for (const VolumeOffset descriptor :
+         TRY(Ledger::read(mount_.disk, mount_.layout.superblock, dead))) {
+        // A damaged file must not keep the slot, and every other file, for ever.
+        auto returned = return_file(dead, descriptor);
+        if (!failed_with(returned, Code::corrupt)) TRY(std::move(returned));
+    }
+    TRY(update_record<Claim>(mount_.disk, mount_.layout.superblock.slot_table().claim(dead.slot),
+                             [&](Claim& claim) {
+                                 if (!is_due(claim)) return false;
+                                 claim = {.generation = claim.generation};
+                                 return true;
+                             }));
+    return {};
+}
+
+Result<std::vector<Sighting>> Recovery::recover_all() {
+    const auto members =
+        TRY(mount_.watcher.survey(mount_.timing.takeover(), [&](const auto& so_far) {
+            for (const MemberReport& report : so_far) {
+                if (report.liveness == Liveness::silent) announce(report.last);
+            }
+            return false;
+        }));
+    std::vector<Sighting> recovered;
+    for (const MemberReport& report : members) {
+        if (report.liveness != Liveness::dead) continue;
+        const Tenure tenure = report.last.tenure();
+        Sighting seen = TRY(mount_.watcher.look(tenure.slot));
+        const auto has_returned = [&] {
+            return seen.claim.state == SlotState::active && seen.pulse != report.last.pulse;
+        };
+        while (!has_returned() && !seen.is_settled(tenure) && !TRY(settle(seen))) {
+            mount_.runtime.sleep(mount_.timing.poll());
+            seen = TRY(mount_.watcher.look(tenure.slot));
+        }
+        if (has_returned()) continue;
+        TRY(clean_up(tenure));
+        recovered.push_back(report.last);
+    }
+    return recovered;
+}
+
+}  // namespace vmfs

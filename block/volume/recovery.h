@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Takes over from dead members, in two steps that any member can repeat or finish.
+//
+// The replay needs no lock, so it can run wherever a dead member's lock is in the way;
+// afterwards that member's exclusive locks are void. The clean-up then closes its files
+// with the ordinary code, and frees its slot.
+#pragma once
+
+#include <set>
+
+#include "volume/mount.h"
+
+namespace vmfs {
+
+class Recovery {
+public:
+    explicit Recovery(Mount& mount)
+        : mount_(mount), replaying_(mount.runtime), cleaning_(mount.runtime) {}
+
+    // Whether this tenure is over and its journal replayed. It takes one look, and
+    // replays if the looks so far prove the member dead; the caller does the waiting.
+    Result<bool> settle(Tenure tenure);
+    Result<bool> settle(const Sighting& sighting, int depth = 0);
+
+    // Returns what a settled tenure held. The caller must not be in a transaction.
+    Result<> clean_up(Tenure dead);
+
+    // Watches every member, and takes over from all that are dead. Returns those.
+    Result<std::vector<Sighting>> recover_all();
+
+private:
+    Result<bool> replay(const Sighting& dead);
+    Result<> return_file(Tenure dead, VolumeOffset descriptor);
+    void announce(const Sighting& quiet);
+
+    Mount& mount_;
+    TaskMutex replaying_;
+    TaskMutex cleaning_;
+    std::set<std::pair<Tenure, uint64_t>> announced_;
+};
+
+}  // namespace vmfs

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume/service.h"
+
+namespace vmfs {
+
+void Service::spawn(Job job) {
+    const std::lock_guard lock(mutex_);
+    jobs_++;
+    loop_.spawn([this, work = std::move(job)]() mutable {
+        work();
+        work = nullptr;
+        const std::lock_guard ending(mutex_);
+        if (--jobs_ == 0) idle_.notify_all();
+    });
+}
+
+bool Service::await(Wait wait, const std::function<bool(Instant)>& done) {
+    Duration budget = lun_.bounded().patience;
+    if (wait == Wait::glance) budget = lun_.lease().valid() ? 1s : 0s;
+    if (wait >= Wait::takeover) budget += 2 * takeover_;
+    while (true) {
+        const uint64_t progress = progress_;
+        Patience patience(lun_.runtime(), budget, lun_.timing().tick);
+        do {
+            if (done(patience.next_look())) return true;
+            // An outage ends every wait. A job that fails at once still gets to say why.
+            if (lun_.bounded().patience == 0s) return done(lun_.runtime().now() + 50ms);
+        } while (!patience.exhausted());
+        if (wait != Wait::progress || progress == progress_) return false;
+    }
+}
+
+Result<> Service::run(Wait wait, Job job) {
+    const auto ended = std::make_shared<Event>(lun_.runtime());
+    spawn([ended, work = std::move(job)]() mutable {
+        work();
+        work = nullptr;
+        ended->set();
+    });
+    if (await(wait, [&](Instant until) { return ended->wait(until); })) return {};
+    TRY(lun_.lease().not_revoked());
+    return fail(
+        Code::timed_out,
+        "{} does not answer, or another member keeps a lock; the operation may still complete",
+        lun_.name());
+}
+
+bool Service::drain(Wait wait) {
+    return await(wait, [&](Instant until) {
+        std::unique_lock lock(mutex_);
+        return idle_.wait_for(
+            lock, [&] { return jobs_ == 0; }, until);
+    });
+}
+
+void Service::drain() {
+    std::unique_lock lock(mutex_);
+    idle_.wait_for(lock, [&] { return jobs_ == 0; });
+}
+
+}  // namespace vmfs

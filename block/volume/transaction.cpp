@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume/transaction.h"
+
+#include "base/safety.h"
+#include "cluster/critical_section.h"
+#include "volume/journal.h"
+#include "volume/recovery.h"
+
+namespace vmfs {
+namespace {
+
+constexpr int optimistic_attempts = 2;
+
+Failure conflict() {
+    return fail(Code::contended, "another member holds a lock");
+}
+
+void back_off(Mount& mount, int attempt) {
+    const Duration wait = 250us * (1 << std::min(attempt, 12));
+    mount.runtime.sleep(mount.runtime.jittered(std::min(wait, mount.timing.poll() / 4)));
+}
+
+}  // namespace
+
+// Returns the lock if it could be taken now.
+Result<std::optional<Transaction::Guard>> Transaction::look_at(VolumeOffset address,
+                                                               bool& worth_waiting) {
+    const Record image = TRY(disk_.read(address, DiskLock::type));
+    const DiskLock lock = TRY(decode<DiskLock>(image));
+    worth_waiting = lock.purpose == LockPurpose::transaction;
+    bool available = lock.mode == LockMode::free && !lock.hand_over;
+    if (lock.mode == LockMode::exclusive && lock.owner != mount_.tenure()) {
+        available = TRY(mount_.recovery->settle(lock.owner));
+        if (available) RARE("a transaction breaks a dead member's lock");
+    }
+    if (!available) return std::nullopt;
+    return Guard{Hold::watched, image, lock};
+}
+
+Result<> Transaction::guard(VolumeOffset lock) {
+    needed_.insert(lock);
+    if (guards_.contains(lock)) return {};
+    bool worth_waiting = false;
+    const auto found = TRY(look_at(lock, worth_waiting));
+    if (!found) return conflict();
+    guards_.emplace(lock, *found);
+    return {};
+}
+
+void Transaction::adopt(VolumeOffset lock, uint64_t generation) {
+    guards_.insert_or_assign(lock, Guard{Hold::adopted, {}, {.generation = generation}});
+}
+
+void Transaction::unguard(VolumeOffset lock) {
+    needed_.erase(lock);
+    const auto found = guards_.find(lock);
+    if (found == guards_.end() || found->second.hold != Hold::watched) return;
+    guards_.erase(found);
+    records_.erase(disk_.after(lock, 1));
+}
+
+Result<const Record*> Transaction::read(VolumeOffset address, RecordType type) {
+    auto known = records_.find(address);
+    if (known == records_.end())
+        known = records_.emplace(address, Entry{TRY(disk_.read(address, type))}).first;
+    if (!known->second.record.is(type)) {
+        return fail(Code::corrupt, "the record at byte {} is in use as two things", address.value);
+    }
+    return &known->second.record;
+}
+
+Result<> Transaction::load_page(VolumeOffset page, RecordType type) {
+    if (records_.contains(page) && records_.contains(disk_.after(page, records_per_page - 1)))
+        return {};
+    for (const Record& record : TRY(disk_.read(page, type, records_per_page))) {
+        records_.try_emplace(record.address(), Entry{record});
+    }
+    return {};
+}
+
+void Transaction::journal(Entry& entry, VolumeOffset lock) {
+    INVARIANT(guards_.contains(lock));
+    if (entry.state != State::clean) return;
+    entry.state = State::journaled;
+    entry.lock = lock;
+    journaled_++;
+}
+
+Result<Record*> Transaction::modify(VolumeOffset lock, VolumeOffset address, RecordType type) {
+    TRY(read(address, type));
+    Entry& entry = records_.at(address);
+    journal(entry, lock);
+    return &entry.record;
+}
+
+void Transaction::replace(VolumeOffset lock, VolumeOffset address, const Record& record) {
+    Entry& entry = records_[address];
+    entry.record = record;
+    journal(entry, lock);
+}
+
+void Transaction::create(VolumeOffset address, const Record& record) {
+    Entry& entry = records_[address];
+    if (entry.state == State::journaled) journaled_--;
+    entry = {record, State::created};
+}
+
+void Transaction::create_page(VolumeOffset page, RecordType type) {
+    for (uint32_t index = 0; index < records_per_page; index++)
+        create(disk_.after(page, index), Record(type));
+}
+
+void Transaction::create_data(VolumeOffset address, Buffer data) {
+    data_.emplace_back(address, std::move(data));
+}
+
+void Transaction::forget_page(VolumeOffset page) {
+    for (uint32_t index = 0; index < records_per_page; index++) {
+        const auto entry = records_.extract(disk_.after(page, index));
+        if (entry && entry.mapped().state == State::journaled) journaled_--;
+    }
+}
+
+bool Transaction::has_room() const {
+    constexpr size_t one_step = 2 * records_per_page;
+    constexpr size_t most_locks = 48;  // they are written one at a time under a reservation
+    constexpr size_t most_bytes = 4 * MiB;
+    return journaled_ + one_step <= journal_capacity(mount_.layout.superblock) &&
+           needed_.size() < most_locks && records_.size() * disk_.stride() < most_bytes;
+}
+
+// Fails with Code::contended if any was not taken. unlock() undoes those that were.
+Result<> Transaction::take(const std::vector<Guard*>& guards) {
+    std::vector<Swap> swaps;
+    for (Guard* guard : guards) {
+        guard->lock.take(mount_.tenure(), LockPurpose::transaction);
+        swaps.push_back(swap_to(disk_, guard->image, guard->lock));
+    }
+    TRY(mount_.vital(swap_records(disk_, swaps)));
+    size_t taken = 0;
+    for (size_t index = 0; index < swaps.size(); index++) {
+        if (!swaps[index].done) continue;
+        guards[index]->hold = Hold::acquired;
+        guards[index]->image = swaps[index].replacement;
+        taken++;
+    }
+    if (taken == swaps.size()) return {};
+    if (taken > 0) RARE("a partial upgrade is undone");
+    return conflict();
+}
+
+Result<> Transaction::upgrade() {
+    std::vector<Guard*> watched;
+    for (auto& [address, guard] : guards_) {
+        if (guard.hold == Hold::watched) watched.push_back(&guard);
+    }
+    return take(watched);
+}
+
+Result<> Transaction::acquire_in_order(const std::set<VolumeOffset>& locks) {
+    RARE("a transaction falls back to plain locking");
+    for (const VolumeOffset address : locks) {
+        bool worth_waiting = true;
+        for (int attempt = 0; worth_waiting; attempt++) {
+            auto found = look_at(address, worth_waiting);
+            if (failed_with(found, Code::corrupt)) break;  // the body finds out if it matters
+            if (auto guard = TRY(std::move(found))) {
+                const auto taken = take({&*guard});
+                if (taken) guards_.emplace(address, *guard);
+                if (taken) break;
+                if (taken.error().code != Code::contended) return taken;
+                worth_waiting = true;
+            }
+            if (worth_waiting) back_off(mount_, attempt);
+        }
+    }
+    return {};
+}
+
+// Whether all that it read without locks was one consistent state.
+Result<> Transaction::validate() {
+    for (const auto& [address, guard] : guards_) {
+        if (guard.hold != Hold::watched) continue;
+        if (TRY(disk_.read_raw(address, 1)).front() != guard.image) return conflict();
+    }
+    return {};
+}
+
+Result<> Transaction::write_out() {
+    std::vector<Record> created;
+    std::vector<Record> changed;
+    std::vector<JournalEntry> entries;
+    for (const auto& [address, entry] : records_) {
+        if (entry.state == State::clean) continue;
+        const Record sealed = disk_.sealed(entry.record, address);
+        (entry.state == State::created ? created : changed).push_back(sealed);
+        if (entry.state == State::journaled)
+            entries.push_back({entry.lock, guards_.at(entry.lock).lock.generation, sealed});
+    }
+    std::vector<DataWrite> data;
+    for (const auto& [address, buffer] : data_) data.push_back({address, buffer.bytes()});
+    TRY(disk_.write(created, data));
+
+    const std::unique_lock turn(mount_.journal_turn);
+    if (!sabotaged(Sabotage::skip_journal)) {
+        TRY(mount_.vital(write_journal(disk_, mount_.layout.superblock, mount_.tenure(), entries)));
+    }
+    if (sabotaged(Sabotage::unlock_before_durable)) TRY(unlock());
+    return mount_.vital(disk_.write(changed));
+}
+
+Result<> Transaction::commit() {
+    if (journaled_ == 0) return validate();
+    TRY(upgrade());
+    TRY(write_out());
+    mount_.counters.transactions++;
+    return {};
+}
+
+Result<> Transaction::unlock() {
+    std::vector<Swap> swaps;
+    for (auto& [address, guard] : guards_) {
+        if (guard.hold != Hold::acquired) continue;
+        guard.hold = Hold::watched;
+        guard.lock.set_free();
+        swaps.push_back(swap_to(disk_, guard.image, guard.lock));
+    }
+    // One that is not reported done has been taken by somebody else since.
+    return swaps.empty() ? Result<>() : mount_.vital(swap_all(disk_, swaps));
+}
+
+Result<> run_transaction(Mount& mount, const Transaction::Body& body) {
+    std::set<VolumeOffset> needed;
+    for (int attempt = 0;; attempt++) {
+        Transaction transaction(mount);
+        Result<> result;
+        if (attempt >= optimistic_attempts && mount.member() != nullptr)
+            result = transaction.acquire_in_order(needed);
+        if (result) result = body(transaction);
+        if (result) {
+            result = transaction.commit();
+        } else if (result.error().code != Code::contended) {
+            if (auto valid = transaction.validate(); !valid) result = std::move(valid);
+        }
+        TRY(transaction.unlock());
+        if (!failed_with(result, Code::contended)) {
+            mount.service.note_progress();
+            return result;
+        }
+        mount.counters.lock_conflicts++;
+        needed = std::move(transaction.needed_);
+        back_off(mount, attempt);
+    }
+}
+
+}  // namespace vmfs

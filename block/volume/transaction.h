@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Transactions with optimistic locking (the VMFS paper, section 3.7).
+//
+// A transaction first only reads its locks, and works in memory. At commit it takes them
+// all at once, each provided that it has not changed; then it writes new pages, the
+// journal and the records in place, each durably, and unlocks. After repeated conflicts
+// it takes its locks beforehand. It then waits only in order of address, and only for
+// other transactions, so there is no deadlock.
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "cluster/disk_lock.h"
+#include "volume/mount.h"
+
+namespace vmfs {
+
+class Transaction {
+public:
+    using Body = std::function<Result<>(Transaction&)>;
+
+    Mount& mount() { return mount_; }
+
+    // Comes before any read of what the lock guards. Code::contended if it is taken.
+    Result<> guard(VolumeOffset lock);
+    // For a lock that the member already holds exclusively.
+    void adopt(VolumeOffset lock, uint64_t generation);
+    [[nodiscard]] bool is_guarding(VolumeOffset lock) const { return guards_.contains(lock); }
+    // Takes back guard(), for a lock under which nothing was changed or relied on.
+    void unguard(VolumeOffset lock);
+
+    // The pointers last as long as the transaction, or until the record is forgotten.
+    Result<const Record*> read(VolumeOffset address, RecordType type);
+    Result<> load_page(VolumeOffset page, RecordType type);
+    Result<Record*> modify(VolumeOffset lock, VolumeOffset address, RecordType type);
+    void replace(VolumeOffset lock, VolumeOffset address, const Record& record);
+
+    // For resources that nothing refers to before this commits. They bypass the journal.
+    void create(VolumeOffset address, const Record& record);
+    void create_page(VolumeOffset page, RecordType type);
+    void create_data(VolumeOffset address, Buffer data);
+    // For a page that is being freed: a replay must not write it.
+    void forget_page(VolumeOffset page);
+
+    // Set by the first release of a resource. Nothing may be allocated after that, or new
+    // contents could overwrite old ones that a crash would bring back into use.
+    bool has_released = false;
+
+    [[nodiscard]] bool has_changes() const { return journaled_ > 0; }
+    // Whether one more step of a long job fits: a leaf's records, and a few around it.
+    [[nodiscard]] bool has_room() const;
+
+private:
+    friend Result<> run_transaction(Mount& mount, const Body& body);
+
+    enum class Hold { watched, acquired, adopted };
+    struct Guard {
+        Hold hold;
+        Record image;
+        DiskLock lock;
+    };
+    enum class State { clean, journaled, created };
+    struct Entry {
+        Record record;
+        State state = State::clean;
+        VolumeOffset lock = {};
+    };
+
+    explicit Transaction(Mount& mount) : mount_(mount), disk_(mount.disk) {}
+
+    Result<std::optional<Guard>> look_at(VolumeOffset lock, bool& worth_waiting);
+    Result<> acquire_in_order(const std::set<VolumeOffset>& locks);
+    Result<> take(const std::vector<Guard*>& guards);
+    Result<> upgrade();
+    Result<> validate();
+    Result<> commit();
+    Result<> write_out();
+    Result<> unlock();
+    void journal(Entry& entry, VolumeOffset lock);
+
+    Mount& mount_;
+    const Disk& disk_;
+    std::map<VolumeOffset, Guard> guards_;
+    std::set<VolumeOffset> needed_;  // every lock that it has asked for
+    std::map<VolumeOffset, Entry> records_;
+    std::vector<std::pair<VolumeOffset, Buffer>> data_;
+    size_t journaled_ = 0;
+};
+
+// Runs `body` until it commits, or fails for a reason other than a conflict. The body may
+// run many times, and may see a state that never was; such a run never counts.
+Result<> run_transaction(Mount& mount, const Transaction::Body& body);
+
+}  // namespace vmfs

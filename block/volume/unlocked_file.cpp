@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume/unlocked_file.h"
+
+#include "base/safety.h"
+#include "volume/block_io.h"
+#include "volume/small_file.h"
+
+namespace vmfs {
+
+void copy_range(ConstBytes content, uint64_t offset, IoVector data) {
+    const ConstBytes rest = content.subspan(std::min<uint64_t>(offset, content.size()));
+    const size_t present = std::min(rest.size(), data.size());
+    data.slice(0, present).copy_from(rest.first(present));
+    data.slice(present, data.size() - present).fill_zeros();
+}
+
+// Half of a transaction looks like damage, so that is tried again too.
+Result<> UnlockedFile::until_steady(const std::function<Result<>()>& attempt) const {
+    constexpr int most_attempts = 20;
+    for (int round = 1;; round++) {
+        auto result = attempt();
+        const bool unsteady =
+            failed_with(result, Code::contended) || failed_with(result, Code::corrupt);
+        if (!unsteady || round == most_attempts) return result;
+        RARE("a file changes under a reader without a lock");
+        disk_.runtime().sleep(round * 1ms);
+    }
+}
+
+Result<> UnlockedFile::read_once(uint64_t offset, IoVector data) const {
+    const auto changed = fail(Code::contended, "its writer keeps changing it");
+    const Descriptor before = TRY(read_descriptor(disk_, file_));
+    const auto is_steady = [&]() -> Result<bool> {
+        const Descriptor after = TRY(read_descriptor(disk_, file_));
+        return after.releases == before.releases && after.form == before.form;
+    };
+    if (before.form != Form::tree) {
+        const auto records = TRY(disk_.read_raw(disk_.after(file_.address, 2), 2));
+        const SmallContent content =
+            TRY(read_small_file(disk_, layout_, file_.address, before, records));
+        if (TRY(disk_.read_raw(disk_.after(file_.address, 2), 2)) != records || !TRY(is_steady()))
+            return changed;
+        copy_range(content, offset, data);
+        return {};
+    }
+
+    const uint64_t index = offset / block_size;
+    const auto look = [&]() -> Result<Mapping> {
+        return TRY(read_leaf(disk_, layout_, file_.address, index / mappings_per_leaf))
+            .mappings.at(index % mappings_per_leaf);
+    };
+    const Mapping mapping = TRY(look());
+    const Buffer copy = TRY(read_masked(disk_.lun(), mapping, offset % block_size, data.size()));
+    if (TRY(look()).block != mapping.block && mapping.block) return changed;
+    if (!TRY(is_steady())) return changed;
+    data.copy_from(copy.bytes(offset % grain_size, data.size()));
+    return {};
+}
+
+Result<> UnlockedFile::read(uint64_t offset, IoVector data) const {
+    return until_steady([&] { return read_once(offset, data); });
+}
+
+Result<Run> UnlockedFile::describe(uint64_t offset, uint64_t length) const {
+    Run run{length};
+    TRY(until_steady([&]() -> Result<> {
+        if (TRY(read_descriptor(disk_, file_)).form != Form::tree) return {};
+        constexpr uint64_t leaf_span = mappings_per_leaf * block_size;
+        const LeafContent leaf = TRY(read_leaf(disk_, layout_, file_.address, offset / leaf_span));
+        run = first_run(leaf.mappings, offset, length);
+        if (leaf.absent_until)
+            run.length = std::min(length, *leaf.absent_until * leaf_span - offset);
+        return {};
+    }));
+    return run;
+}
+
+}  // namespace vmfs
