@@ -81,6 +81,7 @@ Result<DescriptorFile> DescriptorFile::read(std::shared_ptr<ByteStore> file, std
 
 Result<> DescriptorFile::load() {
     room_ = TRY(file_->size());
+    if (room_ == 0) return not_a_descriptor(path_, "empty");
     const Buffer first(SparseHeader::cowd_size);
     TRY(file_->read(0, first));
     const std::string_view start = text_of(first.bytes());

@@ -48,7 +48,8 @@ Result<> Link::load_extents(const DescriptorFile& descriptor,
     extents_.swap(extents);
     prepared_.assign(extents_.size(), false);
     written_.clear();
-    was_blank_ = std::all_of(extents_.begin(), extents_.end(), [](const auto& extent) { return extent->is_blank(); });
+    was_blank_ = std::all_of(extents_.begin(), extents_.end(),
+                             [](const auto& extent) { return extent->is_blank(); });
     has_new_cid_ = false;
     context_.dirty_bytes = 0;
     context_.cache.clear();

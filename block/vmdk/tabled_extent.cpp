@@ -60,6 +60,9 @@ bool TabledExtent::touches_headers(uint64_t at, uint64_t size) const {
 }
 
 size_t TabledExtent::tables_touching(uint64_t at, uint64_t size) const {
+    // Hosted extents keep their tables before all grains.
+    if (table_places_.empty() || at >= table_places_.back() * sector_size + header_.table_size())
+        return 0;
     const auto starting_before = [&](uint64_t limit) {
         return std::partition_point(table_places_.begin(), table_places_.end(),
                                     [&](uint32_t sector) { return sector * sector_size < limit; });

@@ -89,8 +89,9 @@ int vmdk_chain_check_parent(BlockDriverState *bs, bool live, Error **errp)
     if (!parent || !s->check_parent_cid) {
         return 0;
     }
-    return vmdk_chain_error(vmdk_node_check_parent(s->node, parent, live, &message),
-                            &message, errp);
+    return vmdk_chain_error(
+        vmdk_node_check_parent(s->node, parent, live, &message), &message,
+        errp);
 }
 
 /*

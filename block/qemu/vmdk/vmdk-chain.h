@@ -39,7 +39,8 @@ VmdkNode *GRAPH_RDLOCK vmdk_chain_parent_of(BlockDriverState *bs);
 /* @bs's node, once it knows the nodes around it. */
 VmdkNode *GRAPH_RDLOCK vmdk_chain_traced(BlockDriverState *bs);
 void vmdk_chain_note_drain(BlockDriverState *bs);
-int GRAPH_RDLOCK vmdk_chain_check_parent(BlockDriverState *bs, bool live, Error **errp);
+int GRAPH_RDLOCK vmdk_chain_check_parent(BlockDriverState *bs, bool live,
+                                         Error **errp);
 int GRAPH_RDLOCK vmdk_chain_check_perm(BlockDriverState *bs, uint64_t perm,
                                        uint64_t shared, Error **errp);
 void GRAPH_RDLOCK vmdk_chain_set_perm(BlockDriverState *bs, uint64_t perm,

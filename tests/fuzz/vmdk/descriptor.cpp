@@ -13,7 +13,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     INVARIANT(text.starts_with(parsed->serialize()));
 
     const vmdk::Descriptor before = *parsed;
-    if (!parsed->set_cid("CID", 0x1234abcd) || !parsed->set("parentFileNameHint", "a \"b\" #c")) return 0;
+    if (!parsed->set_cid("CID", 0x1234abcd) || !parsed->set("parentFileNameHint", "a \"b\" #c"))
+        return 0;
     const Result<vmdk::Descriptor> after = vmdk::Descriptor::parse(parsed->serialize());
     INVARIANT(after && after->cid() == 0x1234abcd && after->parent_cid() == before.parent_cid());
     INVARIANT(after->size() == before.size() && after->extents().size() == before.extents().size());

@@ -22,7 +22,8 @@ void exercise(Link& disk) {
     (void)disk.check(Repair::yes);
     const std::string written(buffer.size(), 'w');
     if (disk.write(4 * KiB, bytes_of(written), Durability::forced) && disk.settle()) {
-        INVARIANT(disk.reload() && disk.read(4 * KiB, buffer) && text_of(buffer.bytes()) == written);
+        INVARIANT(disk.reload() && disk.read(4 * KiB, buffer) &&
+                  text_of(buffer.bytes()) == written);
     }
 }
 
@@ -34,7 +35,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
         test::MemoryFolder folder(process);
         folder.put("vmfs:lun#/input", file);
         const bool se_sparse = file.starts_with(se_sparse_magic);
-        folder.put("vmfs:lun#/outer", se_sparse ? "RW 2048 SESPARSE input" : "RW 2048 SPARSE input");
+        folder.put("vmfs:lun#/outer",
+                   se_sparse ? "RW 2048 SESPARSE input" : "RW 2048 SPARSE input");
         for (const char* path : {"vmfs:lun#/input", "vmfs:lun#/outer"}) {
             const auto chain = Chain::open({process}, folder.opener(), path, {.writable_links = 1});
             if (chain) exercise((*chain)->top());

@@ -50,7 +50,7 @@ def main(seeds: Path) -> None:
     ]:
         disk = disks / f"{driver}-{subformat}.vmdk"
         run("qemu-img", "create", "-f", driver, "-o", f"subformat={subformat}", disk, "1M")
-        run("qemu-io", "-f", driver, "-c", "write 0 4k", disk)
+        run("qemu-io", "-f", driver, "-c", "write 0 64k", disk)
 
 
 if __name__ == "__main__":

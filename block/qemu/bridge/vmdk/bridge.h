@@ -54,10 +54,9 @@ void vmdk_node_free(VmdkNode* node);
 /* The name for QEMU to open the parent by, or "". */
 const char* vmdk_node_parent_name(const VmdkNode* node);
 /* A snapshot of a running disk is @live, and may put a blank link on any parent. */
-int vmdk_node_check_parent(const VmdkNode *node, const VmdkNode *parent,
-                           bool live, char **error);
+int vmdk_node_check_parent(const VmdkNode* node, const VmdkNode* parent, bool live, char** error);
 /* Shares @parent's table cache, and inherits its disk database. */
-void vmdk_node_adopt(VmdkNode *node, VmdkNode *parent, bool first);
+void vmdk_node_adopt(VmdkNode* node, VmdkNode* parent, bool first);
 int vmdk_node_set_cache_size(VmdkNode* node, uint64_t size, char** error);
 
 typedef struct VmdkRelatives {
