@@ -11,6 +11,7 @@
 #include "qapi/qobject-input-visitor.h"
 #include "qemu/error-report.h"
 #include "qobject/qjson.h"
+#include "qobject/qobject.h"
 #include "driver.h"
 
 /* The VM's name. Only the emulator has it. */
