@@ -24,7 +24,8 @@ from .paths import BIN
 T = TypeVar("T")
 
 # The default bound on every wait. It only has to catch a hang, so it suits a loaded machine.
-PATIENCE = 120.0
+# VMFS_PATIENCE sets other seconds.
+PATIENCE = float(os.environ.get("VMFS_PATIENCE", 120))
 
 # The kernel signals a child when the thread that made it ends, so one lasting thread makes all.
 _parent_thread = ThreadPoolExecutor(1)

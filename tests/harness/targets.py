@@ -93,9 +93,17 @@ class Istgt(Target):
         config = self._folder / "istgt.conf"
         config.write_text("\n".join(self._configuration(auth)) + "\n")
         program = fetched("targets/usr/sbin/istgt")
-        self.process = self._spawn(program, "-c", config, "-D", log=self._folder / "istgt.log")
+        log, env = self._folder / "istgt.log", {"LD_PRELOAD": str(self._quick_login())}
+        self.process = self._spawn(program, "-c", config, "-D", log=log, env=env)
         for port in self.ports:
             self.process.connect(port).close()
+
+    def _quick_login(self) -> Path:
+        library = self._folder / "quick_login.so"
+        if not library.exists():
+            source = Path(__file__).with_name("quick_login.c")
+            run("cc", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o", library, source)
+        return library
 
     def _configuration(self, auth: Path) -> list[str]:
         base, name = self.iqn.split(":")
