@@ -1,21 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Preloaded into istgt, whose connection threads yield and then sleep for a second in every login.
-// That is five heartbeats of a test volume. Its other sleeps guard memory, and are left alone.
-#define _GNU_SOURCE
+// Preloaded into istgt, which sleeps for a second as it starts, and again after a yield in every
+// login. That is five heartbeats of a test volume. Its other sleeps guard memory, and are kept.
 #include <sched.h>
-#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
-static __thread int has_yielded, has_slept;
+static _Atomic int anyone_has_yielded;
+static _Thread_local int has_yielded, has_slept;
 
-int sched_yield(void) {
-    has_yielded = 1;
-    return (int)syscall(SYS_sched_yield);
+int pthread_yield(void) {
+    anyone_has_yielded = has_yielded = 1;
+    return sched_yield();
 }
 
 unsigned sleep(unsigned seconds) {
-    struct timespec left = {.tv_sec = has_yielded && !has_slept ? 0 : seconds};
+    struct timespec left = {.tv_sec = seconds};
+    if (!anyone_has_yielded || (has_yielded && !has_slept)) left = (struct timespec){0, 1000000};
     has_slept = 1;
     return nanosleep(&left, &left) == 0 ? 0 : (unsigned)left.tv_sec;
 }
