@@ -4,6 +4,7 @@ import json
 import time
 from functools import partial
 from pathlib import Path
+from typing import Callable
 
 from harness.bench import Bench, benchmark, qemu_img_bench
 from harness.paths import KiB, MiB
@@ -28,11 +29,12 @@ def small_requests(bench: Bench) -> None:
         run("qemu-img", "create", "-f", driver, bench.lab.dir / driver, grains * GRAIN)
         return measure(driver, 1, True)
 
-    for title, work in [
-        ("first writes", first_writes),
-        ("rewrites", partial(measure, passes=4, write=True)),
-        ("reads", partial(measure, passes=4, write=False)),
-    ]:
+    works: dict[str, Callable[[str], float]] = {
+        "first writes": first_writes,
+        "rewrites": partial(measure, passes=4, write=True),
+        "reads": partial(measure, passes=4, write=False),
+    }
+    for title, work in works.items():
         samples = bench.sample({driver: partial(work, driver) for driver in drivers})
         for peer, goal in [("vmdk", 3.0), ("qcow2", 0.9)]:
             pair = {OURS: samples[OURS], peer: samples[peer], "raw": samples["raw"]}
