@@ -242,6 +242,11 @@ static int GRAPH_UNLOCKED vmdk_chain_open(BlockDriverState *bs, QDict *options,
     ret = ret ?: bdrv_open_file_child(NULL, options, "file", bs, errp);
     ret = ret ?: vmdk_chain_open_node(bs, options, o, errp);
     ret = ret ?: vmdk_chain_name_parent(bs, errp);
+    /* QEMU would add the name to options that already say where the file is. */
+    if (qdict_haskey(options, "backing.file.driver") &&
+        !qdict_haskey(options, "backing.file.filename")) {
+        bs->backing_file[0] = '\0';
+    }
     if (ret == 0 && o->has_table_cache_size) {
         s->cache_size = o->table_cache_size;
         ret = vmdk_node_set_cache_size(s->node, s->cache_size, &message);

@@ -76,17 +76,47 @@ static void vmdk_chain_copy_file_options(BlockDriverState *file,
     }
 }
 
+/*
+ * bdrv_open_child() takes every name for a local file.  A URL's protocol comes
+ * from the descriptor's own folder, never from its text, so it may be parsed.
+ */
+static bool vmdk_chain_parse_url(const char *url, const char *name,
+                                 QDict *options, Error **errp)
+{
+    ERRP_GUARD();
+    BlockDriver *drv = bdrv_find_protocol(url, true, errp);
+    QDict *parsed;
+
+    if (!drv) {
+        return false;
+    }
+    parsed = qdict_new();
+    qdict_put_str(parsed, "driver", drv->format_name);
+    if (drv->bdrv_parse_filename) {
+        drv->bdrv_parse_filename(url, parsed, errp);
+    }
+    if (!drv->bdrv_parse_filename || drv->bdrv_needs_filename) {
+        qdict_put_str(parsed, "filename", url);
+    }
+    qdict_put(options, name, parsed);
+    qdict_flatten(options);
+    return !*errp;
+}
+
 int vmdk_host_open_extent(BlockDriverState *bs, const char *path, bool writable,
                           BdrvChild **child, char **error)
 {
     BDRVVmdkChainState *s = bs->opaque;
     g_autofree char *name = g_strdup_printf("extents.%u", s->extent_count++);
     g_autoptr(QDict) options = qdict_new();
+    bool is_url = path_has_protocol(path);
     Error *err = NULL;
 
-    if (!path_has_protocol(path)) {
+    if (!is_url) {
         GRAPH_RDLOCK_GUARD_MAINLOOP();
         vmdk_chain_copy_file_options(bs->file->bs, name, options);
+    } else if (!vmdk_chain_parse_url(path, name, options, &err)) {
+        return vmdk_chain_pass_error(-EINVAL, err, error);
     }
     if (!writable) {
         g_autofree char *key = g_strconcat(name, "." BDRV_OPT_READ_ONLY, NULL);
@@ -96,7 +126,7 @@ int vmdk_host_open_extent(BlockDriverState *bs, const char *path, bool writable,
     }
     s->attaching_fixed = !writable;
     *child =
-        bdrv_open_child(path, options, name, bs, &child_of_bds,
+        bdrv_open_child(is_url ? NULL : path, options, name, bs, &child_of_bds,
                         BDRV_CHILD_DATA | BDRV_CHILD_METADATA, false, &err);
     s->attaching_fixed = false;
     if (*child) {
@@ -104,8 +134,7 @@ int vmdk_host_open_extent(BlockDriverState *bs, const char *path, bool writable,
     }
     /* A protocol does not say why; another spelling of the name may work. */
     return vmdk_chain_pass_error(
-        path_has_protocol(path) || vmdk_chain_is_missing(path) ? -ENOENT : -EIO,
-        err, error);
+        is_url || vmdk_chain_is_missing(path) ? -ENOENT : -EIO, err, error);
 }
 
 static void vmdk_chain_peek_task(void *opaque)

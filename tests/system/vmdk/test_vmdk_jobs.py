@@ -2,7 +2,7 @@
 
 import pytest
 from vmdk_disks import OURS, STOCK, THREE_LINKS
-from vmdk_disks import check, create, info, io, link_info, refusal, three_links
+from vmdk_disks import check, create, guest_io, info, io, link_info, refusal, three_links
 
 from harness.paths import MiB
 from harness.process import run, run_json
@@ -30,11 +30,6 @@ def node_of(vm, path):
         if each["drv"] == OURS and each["file"] == str(path)
     ]
     return name
-
-
-def guest_io(vm, *commands):
-    for command in commands:
-        vm.io("-d /machine/peripheral/disk-device/virtio-backend", command)
 
 
 def finish(vm, pivot=False):

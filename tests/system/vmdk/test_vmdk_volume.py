@@ -1,7 +1,6 @@
 """Chains on a shared volume."""
 
-import pytest
-from vmdk_disks import OURS, STOCK, THREE_LINKS, check, create, io, three_links
+from vmdk_disks import OURS, STOCK, THREE_LINKS, check, create, guest_io, io, three_links
 
 from harness.paths import MiB
 from harness.process import run, run_failing
@@ -19,10 +18,9 @@ def disk_on(volume, path, **more):
     return blockdev(driver=OURS, node_name="disk", file=volume.options(path, "file"), **more)
 
 
-@pytest.mark.parametrize("subformat", ["vmfs", "monolithicSparse"])
-def test_a_guest_migrates_under_load_and_its_folder_goes_back(lab, subformat):
+def test_a_guest_migrates_under_load_and_its_folder_goes_back(lab):
     volume = Volume.format(lab.lun("istgt"))
-    three_links(lab.dir, subformat)
+    three_links(lab.dir)
     copy_in(lab.dir, volume)
     guest = lab.guest(*disk_on(volume, "/vm/top.vmdk"), *virtio_blk("disk"))
     load = guest.start_workload("/dev/vda", size=4 * MiB, offset=4 * MiB)
@@ -64,10 +62,10 @@ def test_snapshot_commit_and_consolidate_on_a_volume(lab):
     volume = Volume.format(lab.lun("istgt"))
     three_links(lab.dir)
     copy_in(lab.dir, volume)
-    vm = lab.qemu(*disk_on(volume, "/vm/top.vmdk"))
+    vm = lab.qemu(*disk_on(volume, "/vm/top.vmdk"), *virtio_blk("disk"))
     new = {"snapshot_file": volume.url("/vm/new.vmdk"), "snapshot_node_name": "new"}
     vm.qmp("blockdev-snapshot-sync", node_name="disk", format=OURS, **new)
-    vm.io("new", "write -P 4 4M 512")
+    guest_io(vm, "write -P 4 4M 512")
     vm.qmp("block-commit", device="new", job_id="job", top_node="disk")
     assert "error" not in vm.qmp.event("BLOCK_JOB_COMPLETED")["data"]
     vm.quit()

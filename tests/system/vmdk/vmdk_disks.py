@@ -28,6 +28,11 @@ def io(path, *commands, driver=OURS):
     return done.stdout + done.stderr
 
 
+def guest_io(vm, *commands):
+    for command in commands:
+        vm.io("-d /machine/peripheral/disk-device/virtio-backend", command)
+
+
 def refusal(path, *options, command="read 0 512", **popen):
     """What qemu-io prints when it cannot open the disk or do the command."""
     image = ",".join([f"driver={OURS}", f"file.filename={path}", *options])
