@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The files that a mount has open. All the handles on one file share one cluster lock,
+// which is exclusive from the first open for writing until the last close.
+//
+// Its methods are for plain threads, any number at once.
+#pragma once
+
+#include <shared_mutex>
+
+#include "access/datastore.h"
+
+namespace vmfs::tool {
+
+class OpenFiles {
+public:
+    struct Handle;
+    // `own` is null on a VMware volume.
+    using Work = std::function<Result<>(ByteStore& store, File* own)>;
+
+    OpenFiles(Runtime& runtime, Datastore& datastore);
+    ~OpenFiles();
+
+    Result<Handle*> open(const std::string& path, bool writing);
+    Result<Handle*> create(const std::string& path, const Ownership& owner);
+    Result<> release(Handle* handle);
+
+    // Runs `work` in a task.
+    Result<> use(Handle* handle, const Work& work);
+    // An open file may be longer than its descriptor says.
+    std::optional<uint64_t> size_if_open(const std::string& path);
+
+    Result<> rename(const std::string& from, const std::string& to, IfExists if_exists);
+
+private:
+    Result<> attach(Handle& handle, bool writing);
+    static Result<> detach(Handle& handle);
+    Handle* add(std::unique_ptr<Handle> handle);
+
+    Runtime& runtime_;
+    Datastore& datastore_;
+    const std::unique_ptr<Loop> loop_;
+    std::shared_mutex mutex_;  // shared for I/O; exclusive to change a handle or the list
+    std::vector<std::unique_ptr<Handle>> handles_;
+};
+
+}  // namespace vmfs::tool
