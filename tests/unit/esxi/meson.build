@@ -10,5 +10,5 @@ executable('build-vmware-volume', 'builder/main.cpp',
 
 test('esxi', executable('test-esxi',
   'addressing_test.cpp', 'damage_test.cpp', 'directories_test.cpp', 'hosts_test.cpp',
-  'span_test.cpp',
-  dependencies: [unit_dep, esxi_dep, esxi_builder_dep]))
+  'import_test.cpp', 'span_test.cpp', 'vmx_test.cpp',
+  dependencies: [unit_dep, esxi_dep, esxi_builder_dep, import_parts_dep]))
