@@ -15,10 +15,11 @@ Result<> run_mount(Runtime& runtime, const Arguments& arguments) {
     if (TRY(Place(runtime, folder).stat()).kind != EntryStatus::Kind::directory) {
         return fail(Code::not_directory, "{} is not a directory", printable(folder));
     }
+    const auto loop = runtime.start_loop("vmfs-mount");
     Places places(runtime, arguments);
     const auto datastore = TRY(places.datastore(arguments.text("LUN")));
     const auto vmware = vmware_volume_of(*datastore);
-    MountState state{*datastore, {runtime, *datastore}, vmware ? vmware->info().size : 0};
+    MountState state{*datastore, {runtime, *loop, *datastore}, vmware ? vmware->info().size : 0};
 
     std::string program = "vmfsctl";
     std::string options = "-osubtype=vmfs,fsname=vmfsctl";

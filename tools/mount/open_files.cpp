@@ -21,8 +21,8 @@ struct OpenFiles::Handle {
     unsigned users = 1;
 };
 
-OpenFiles::OpenFiles(Runtime& runtime, Datastore& datastore)
-    : runtime_(runtime), datastore_(datastore), loop_(runtime.start_loop("vmfs-mount")) {}
+OpenFiles::OpenFiles(Runtime& runtime, Loop& loop, Datastore& datastore)
+    : runtime_(runtime), datastore_(datastore), loop_(loop) {}
 
 OpenFiles::~OpenFiles() {
     for (const auto& handle : handles_) (void)detach(*handle);
@@ -97,7 +97,7 @@ Result<> OpenFiles::use(Handle* handle, const Work& work) {
     if (!handle->store) {
         return fail(Code::stale, "{} was taken by another member as it was renamed", handle->path);
     }
-    return run_on(runtime_, *loop_, [&] { return work(*handle->store, handle->own); });
+    return run_on(runtime_, loop_, [&] { return work(*handle->store, handle->own); });
 }
 
 std::optional<uint64_t> OpenFiles::size_if_open(const std::string& path) {

@@ -17,7 +17,8 @@ public:
     // `own` is null on a VMware volume.
     using Work = std::function<Result<>(ByteStore& store, File* own)>;
 
-    OpenFiles(Runtime& runtime, Datastore& datastore);
+    // `loop` gets connections to the LUN, so it must outlive the datastore.
+    OpenFiles(Runtime& runtime, Loop& loop, Datastore& datastore);
     ~OpenFiles();
 
     Result<Handle*> open(const std::string& path, bool writing);
@@ -38,7 +39,7 @@ private:
 
     Runtime& runtime_;
     Datastore& datastore_;
-    const std::unique_ptr<Loop> loop_;
+    Loop& loop_;
     std::shared_mutex mutex_;  // shared for I/O; exclusive to change a handle or the list
     std::vector<std::unique_ptr<Handle>> handles_;
 };

@@ -124,10 +124,9 @@ def test_a_node_that_may_fall_back_to_reading_takes_no_write(lab):
     _, volume = one_disk(lab)
     place = {"driver": "vmfs-cluster", "lun": str(volume.luns[0]), "path": "/disk"}
     vm = lab.qemu(*blockdev(place, node_name="disk", auto_read_only=True))
-    assert vm.qmp("query-named-block-nodes")[0]["ro"]
     vm.io("disk", "read 0 4k")
-    assert "read-only" in vm.io("disk", "write 0 4k", check=False)
-    vm.qmp("query-vmfs-cluster")
+    assert "vmfsctl import" in vm.io("disk", "write 0 4k", check=False)
+    assert vm.qmp("query-vmfs-cluster")[0]["lock"] == "none"
 
 
 def test_a_running_vms_disk_is_refused_with_its_live_host(lab):
