@@ -1,5 +1,6 @@
 """Copying a large file out of a VMware volume, and the memory that it takes."""
 
+import json
 import os
 import random
 import time
@@ -41,16 +42,17 @@ def copy_out(bench: Bench) -> None:
     lun = bench.lab.target("tgt", images=volume.luns).luns[0]
     url, copy = f"vmfs:{lun}#/disk", bench.lab.memory_dir / "copy"
     # As many of the LUN's bytes, from where the file's blocks lie, through QEMU's own driver.
-    stretch = f"driver=raw,offset={32 * MiB},size={size},file.driver=iscsi,file.filename={lun}"
+    part = {"driver": "raw", "offset": 32 * MiB, "size": size, "file": lun.stock_options()}
+    stretch = "json:" + json.dumps(part)
 
     read = ["qemu-img", "bench", "-t", "none", "-d", 16, "-s", MiB, "-c", size // MiB]
     sides = {
         "vmfs-cluster": rate(size, copy, *read, "-f", "raw", url),
-        "raw LUN": rate(size, copy, *read, "--image-opts", stretch),
+        "raw LUN": rate(size, copy, *read, stretch),
     }
     bench.compare("reading a file over iSCSI", "MiB/s", sides, at_least=0.9)
 
-    convert = ["qemu-img", "convert", "-T", "none", "-W", "-m", 16, "--image-opts", stretch, copy]
+    convert = ["qemu-img", "convert", "-T", "none", "-W", "-m", 16, stretch, copy]
     sides = {
         "vmfsctl cp": rate(size, copy, "vmfsctl", "cp", url, copy),
         "raw LUN, copied": rate(size, copy, *convert),
