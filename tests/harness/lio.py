@@ -28,9 +28,9 @@ class Lio(Target):
         self.guest = Guest(self._spawn, self._new_folder, words, memory_mib=256, cpus=1)
         self.process = self.guest.vm.process
         self.guest.sh(
+            "mkdir -p /etc/target/pr /var/target/pr\n"
             "modprobe -a target_core_iblock iscsi_target_mod\n"
-            "mount -t configfs none /sys/kernel/config\n"
-            "mkdir -p /etc/target/pr /var/target/pr"
+            "mount -t configfs none /sys/kernel/config"
         )
         for lun in self.luns:
             self._add_device(lun.number)

@@ -132,7 +132,9 @@ def start_migration(
     source: Qemu, destination: Qemu, capabilities: Sequence[str] = (), **parameters: Any
 ) -> None:
     """Returns at once. `parameters` are those of migrate-set-parameters."""
-    wanted = [{"capability": name, "state": True} for name in capabilities]
+    # What an earlier migration turned on is still on.
+    names = {"postcopy-ram", "pause-before-switchover", "return-path", *capabilities}
+    wanted = [{"capability": name, "state": name in capabilities} for name in sorted(names)]
     for side in (source, destination):
         side.qmp("migrate-set-capabilities", capabilities=wanted)
     source.qmp("migrate-set-parameters", {"max-bandwidth": 1 << 34, **dashed(parameters)})

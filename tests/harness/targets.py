@@ -160,7 +160,8 @@ class Tgt(Target):
 
     def remove_lun(self, lun: Lun) -> None:
         """The target goes on answering, and says that it has no such LUN."""
-        self.admin("logicalunit", "delete", "--tid", 1, "--lun", lun.number)
+        unit = ("--tid", 1, "--lun", lun.number)
+        wait_for(lambda: self.admin("logicalunit", "delete", *unit, check=False), "an idle LUN")
 
     def admin(self, mode: str, operation: str, *words: object, check: bool = True) -> bool:
         """Runs tgtadm on this server, and says whether it succeeded."""
