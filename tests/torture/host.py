@@ -1,0 +1,44 @@
+"""One QEMU that has a file open over two paths, each behind a proxy, and exports it over NBD."""
+
+import contextlib
+from typing import Optional
+
+from harness.lab import Lab
+from harness.proxy import Proxy
+from harness.qemu import Qemu
+from harness.volume import Volume
+
+from .load import Load
+from .model import Model
+
+
+class Host(contextlib.ExitStack):
+    """Starting it opens the file, so it waits for the takeover if the last writer is dead."""
+
+    def __init__(self, lab: Lab, volume: Volume, path: str, incoming: bool = False) -> None:
+        super().__init__()
+        assert volume.lun.target is not None
+        self.paths = [
+            self.enter_context(contextlib.closing(Proxy(portal)))
+            for portal in volume.lun.target.portals
+        ]
+        lab.callback(self.close)
+        first, *others = [proxy.portal for proxy in self.paths]
+        arguments = volume.through(first).blockdev(path, portals=others)
+        self.vm: Qemu = lab.qemu(*arguments, *(["-incoming", "defer"] if incoming else []))
+        self.callback(self.vm.kill)
+        self._load: Optional[Load] = None
+
+    def attach(self, model: Model, seed: int) -> Load:
+        socket = self.vm.folder / "nbd"
+        self.vm.qmp("nbd-server-start", addr={"type": "unix", "data": {"path": str(socket)}})
+        export = {"type": "nbd", "id": "export", "node-name": "disk", "name": "", "writable": True}
+        self.vm.qmp("block-export-add", export, allow_inactive=True)
+        self._load = Load(socket, model, seed)
+        self.callback(self._load.close)
+        return self._load
+
+    @property
+    def load(self) -> Load:
+        assert self._load is not None
+        return self._load
