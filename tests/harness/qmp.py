@@ -96,7 +96,7 @@ class Qmp:
         try:
             message: Json = json.loads(self._lines.read(deadline))
         except TimeoutError:
-            raise HarnessError(f"gave up waiting for {what}; events: {self.events}") from None
+            raise HarnessError(f"gave up waiting for {what}; last: {self.events[-5:]}") from None
         if "event" in message:
             self.events.append(message)
         return message
