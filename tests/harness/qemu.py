@@ -68,6 +68,14 @@ class Monitored:
             words += [flag, f"chardev={name},mode=control"]
         return words
 
+    def export(self, node: str) -> str:
+        """Serves one node over NBD, and returns the URL."""
+        socket = self.folder / "nbd"
+        self.qmp("nbd-server-start", addr={"type": "unix", "data": {"path": str(socket)}})
+        export = {"type": "nbd", "id": "export", "node-name": node, "name": "", "writable": True}
+        self.qmp("block-export-add", export, allow_inactive=True)
+        return f"nbd+unix:///?socket={socket}"
+
     def quit(self) -> None:
         """Ends it in the orderly way, and requires that to succeed."""
         with contextlib.suppress(ConnectionError):

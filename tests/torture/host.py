@@ -30,11 +30,7 @@ class Host(contextlib.ExitStack):
         self._load: Optional[Load] = None
 
     def attach(self, model: Model, seed: int) -> Load:
-        socket = self.vm.folder / "nbd"
-        self.vm.qmp("nbd-server-start", addr={"type": "unix", "data": {"path": str(socket)}})
-        export = {"type": "nbd", "id": "export", "node-name": "disk", "name": "", "writable": True}
-        self.vm.qmp("block-export-add", export, allow_inactive=True)
-        self._load = Load(socket, model, seed)
+        self._load = Load(self.vm.export("disk"), model, seed)
         self.callback(self._load.close)
         return self._load
 

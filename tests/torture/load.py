@@ -4,7 +4,6 @@ import random
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Optional
 
 import nbd  # type: ignore[import]
@@ -26,10 +25,10 @@ DEPTH = 8
 class Load:
     """One connection. Between start() and stop(), a thread of its own makes the requests."""
 
-    def __init__(self, socket: Path, model: Model, seed: int) -> None:
+    def __init__(self, url: str, model: Model, seed: int) -> None:
         self._model, self._random = model, random.Random(seed)
         self._disk = nbd.NBD()
-        self._disk.connect_unix(str(socket))
+        self._disk.connect_uri(url)
         self._stopping = threading.Event()
         self._thread = ThreadPoolExecutor(1)
         self._running: Optional[Future[None]] = None

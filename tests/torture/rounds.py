@@ -25,7 +25,7 @@ class Torture:
     def __init__(self, lab: Lab, kind: str, seed: int, heartbeat_ms: int) -> None:
         self.lab, self.random = lab, random.Random(seed)
         self.target = lab.target(kind, [512 * MiB], portals=2)
-        self.array_fences = kind == "lio"
+        self.array_fences = kind == "lio" and seed % 2 == 1
         fencing = ["--fencing", "array"] if self.array_fences else []
         self.volume = Volume.format(self.target.luns[0], *fencing, heartbeat_ms=heartbeat_ms)
         self.empty_bytes = self.volume.free_bytes()
