@@ -3,6 +3,9 @@
 // notices when a safety rule is broken. Outside its build they compile to nothing.
 #pragma once
 
+#include <cstddef>
+#include <cstdint>
+
 namespace vmfs {
 
 enum class Sabotage {
@@ -27,8 +30,19 @@ enum class Sabotage {
 
 // The simulator defines these.
 bool sabotaged(Sabotage rule);
-void rare_branch_ran(const char* name);
-#define RARE(name) ::vmfs::rare_branch_ran(name)
+uint64_t& register_rare_branch(const char* name);
+
+// Each branch registers when the program starts, so those that never run are known too.
+template <size_t Length>
+struct BranchName {
+    constexpr BranchName(const char (&name)[Length]) {
+        for (size_t at = 0; at < Length; at++) text[at] = name[at];
+    }
+    char text[Length]{};
+};
+template <BranchName Name>
+inline uint64_t& rare_branch_runs = register_rare_branch(Name.text);
+#define RARE(name) ((void)::vmfs::rare_branch_runs<name> ++)
 
 #else
 

@@ -23,15 +23,22 @@ Member::Member(const Disk& disk, Setup setup)
 
 Member::~Member() {
     stopping_.set();
+    if (is_beating_) stopped_.wait();
 }
 
 Result<std::unique_ptr<Member>> Member::join(const Disk& disk, Setup setup) {
     auto member = std::make_unique<Member>(disk, std::move(setup));
     if (member->setup_.fencing == Fencing::array) disk.lun().use_array_fencing(member->key_);
-    TRY(member->claim_slot());
+    // On the heartbeat's loop, so that it has logged in before the lease begins to run.
+    const auto claimed =
+        run_on(disk.runtime(), member->setup_.loop, [&] { return member->claim_slot(); });
+    if (!claimed) {
+        disk.lun().paths().cut_sessions(&Session::cut, &member->setup_.loop);
+        return Failure(claimed.error());
+    }
 
-    member->loop_ = disk.runtime().start_loop("vmfs-heartbeat");
-    member->loop_->spawn([self = member.get()] { self->run(); });
+    member->is_beating_ = true;
+    member->setup_.loop.spawn([self = member.get()] { self->run(); });
     return member;
 }
 
@@ -42,7 +49,7 @@ bool Member::is_ours(const Claim& claim) const {
 Result<> Member::claim_slot() {
     const SlotTable& slots = setup_.slots;
     for (uint32_t step = 0; step < slots.count; step++) {
-        const auto slot = static_cast<uint32_t>((key_ / 2 + step) % slots.count);
+        const uint32_t slot = (first_choice() + step) % slots.count;
         Instant sent = runtime_.now();
         const auto claim = update_record<Claim>(disk_, slots.claim(slot), [&](Claim& found) {
             if (found.state != SlotState::free) return false;

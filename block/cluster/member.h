@@ -33,6 +33,7 @@ public:
         Fencing fencing;
         MemberName name;
         Listener listener;
+        Loop& loop;  // for nothing but the heartbeat
     };
 
     static Result<std::unique_ptr<Member>> join(const Disk& disk, Setup setup);
@@ -41,6 +42,8 @@ public:
     ~Member();
 
     [[nodiscard]] Tenure tenure() const { return tenure_; }
+    // Whether the first slot that it tried was taken.
+    [[nodiscard]] bool met_a_taken_slot() const { return tenure_.slot != first_choice(); }
     MemberStatus status();
 
     // Frees the slot. The member must hold nothing.
@@ -49,6 +52,7 @@ public:
     void abandon(const Error& cause);
 
 private:
+    [[nodiscard]] uint32_t first_choice() const { return key_ / 2 % setup_.slots.count; }
     Result<> claim_slot();
     void run();
     void beat();
@@ -72,7 +76,7 @@ private:
 
     Event stopping_;
     Event stopped_;
-    std::unique_ptr<Loop> loop_;
+    bool is_beating_ = false;
 };
 
 }  // namespace vmfs

@@ -4,6 +4,8 @@
 #include <iscsi/iscsi.h>
 #include <iscsi/scsi-lowlevel.h>
 #include <netdb.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/socket.h>
 
@@ -12,9 +14,13 @@
 #include "base/text.h"
 #include "lun/lease.h"
 #include "lun/scsi.h"
+#include "lun/send_guard.h"
 
 namespace vmfs {
 namespace {
+
+// Together they are shorter than the landing bound.
+constexpr int silent_ticks_allowed = 3;
 
 class IscsiSession final : public Session,
                            public SocketHandler,
@@ -95,7 +101,8 @@ private:
     bool await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience);
     void service(int events);
     void transmit();
-    void close(std::string why);
+    void close(const std::string& why);
+    void limit_retransmission(Duration tick);
     Result<> configure(const IscsiLogin& login);
 
     Runtime& runtime_;
@@ -107,6 +114,7 @@ private:
     std::mutex mutex_;  // guards the rest, and all calls into libiscsi
     iscsi_context* context_ = nullptr;
     int fd_ = -1;
+    Duration tick_{};
     bool watching_writes_ = false;
     bool logged_in_ = false;
     bool failing_ = false;
@@ -121,6 +129,13 @@ private:
 };
 
 void IscsiSession::service(int events) {
+    int problem = 0;
+    socklen_t length = sizeof problem;
+    // libiscsi would put a message of its own over this one.
+    if (connecting_ != nullptr && getsockopt(fd_, SOL_SOCKET, SO_ERROR, &problem, &length) == 0 &&
+        problem != 0) {
+        return close(std::generic_category().message(problem));
+    }
     if (iscsi_service(context_, events) < 0 || failing_) close(iscsi_get_error(context_));
 }
 
@@ -129,10 +144,10 @@ void IscsiSession::transmit() {
     if (context_ == nullptr) return;
     bool more = (iscsi_which_events(context_) & POLLOUT) != 0;
     if (more && connecting_ == nullptr) {
-        const Instant now = runtime_.now();
-        if (leased_calls_ > 0 && now >= lease_->expiry()) return close("the lease lapsed");
-        if (now >= send_by_) return close("a command could not be sent in time");
+        const SendGuard guard(runtime_, fd_,
+                              std::min(send_by_, leased_calls_ > 0 ? lease_->expiry() : forever));
         service(POLLOUT);
+        if (broken_ && guard.has_expired()) why_broken_ = "it became too late to send";
         if (context_ == nullptr) return;
         more = (iscsi_which_events(context_) & POLLOUT) != 0;
     } else if (more) {
@@ -143,9 +158,11 @@ void IscsiSession::transmit() {
     if (std::exchange(watching_writes_, more) != more) loop_.watch(fd_, shared_from_this(), more);
 }
 
-void IscsiSession::close(std::string why) {
+void IscsiSession::close(const std::string& why) {
     if (context_ == nullptr) return;
-    why_broken_ = why.empty() ? "the target closed the connection" : printable(why);
+    const bool says_nothing = why.empty() || why.find("reconnect") != std::string::npos;
+    why_broken_ =
+        says_nothing ? "the connection was lost" : printable(why.substr(0, why.find('\n')));
     broken_ = true;
     if (fd_ >= 0) {
         loop_.unwatch(fd_);
@@ -161,9 +178,18 @@ void IscsiSession::close(std::string why) {
     }
 }
 
+// If the process is killed or frozen, the kernel must not go on delivering its writes either.
+void IscsiSession::limit_retransmission(Duration tick) {
+    if (std::exchange(tick_, tick) == tick) return;
+    const linger discard{1, 0};
+    setsockopt(fd_, SOL_SOCKET, SO_LINGER, &discard, sizeof discard);
+    const auto milliseconds = static_cast<unsigned>(silent_ticks_allowed * tick / 1ms);
+    setsockopt(fd_, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
+}
+
 // Returns false if the session broke before an answer came.
 bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience) {
-    constexpr int silent_ticks_allowed = 3;
+    limit_retransmission(patience.tick());
     calls_.push_back(&call);
     transmit();
     uint64_t heard = heard_;
@@ -333,13 +359,17 @@ public:
     Result<std::shared_ptr<Session>> connect(Patience& patience) override {
         constexpr int most_redirects = 4;
         std::string address = TRY(resolve());
+        IscsiLogin login = login_;
+        if (names_each_session_) login.initiator += fmt::format(":{:016x}", runtime_.random());
         for (int hop = 0; hop <= most_redirects; hop++) {
             auto session = std::make_shared<IscsiSession>(runtime_, login_.lun);
-            address = TRY(session->log_in(address, login_, patience));
+            address = TRY(session->log_in(address, login, patience));
             if (address.empty()) return session;
         }
         return fail(Code::unreachable, "the target keeps redirecting us");
     }
+
+    void name_each_session() override { names_each_session_ = true; }
 
 private:
     // Once, and off the loop: a name server that is down must not stop a heartbeat.
@@ -374,6 +404,7 @@ private:
     const IscsiLogin login_;
     std::mutex mutex_;
     std::string address_;
+    std::atomic<bool> names_each_session_{false};
 };
 
 }  // namespace

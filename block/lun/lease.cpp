@@ -14,15 +14,15 @@ bool Patience::exhausted() {
     return left_ == 0s;
 }
 
-Patience Patience::part(Duration most) const {
+Patience Patience::part(Duration most, Duration least) const {
     Patience part = *this;
-    part.left_ = std::min(left_, most);
+    part.left_ = std::max(std::min(left_, most), least);
     part.spent_ = 0s;
     return part;
 }
 
 void Patience::settle(const Patience& part) {
-    left_ -= part.spent_;
+    left_ -= std::min(left_, part.spent_);
     spent_ += part.spent_;
     looked_ = part.looked_;
 }

@@ -19,11 +19,14 @@ public:
         : runtime_(runtime), left_(budget), tick_(tick), looked_(runtime.now()) {}
 
     bool exhausted();
+    // As of the last look.
+    [[nodiscard]] bool is_spent() const { return left_ == 0s; }
     [[nodiscard]] Instant next_look() const { return looked_ + std::min(left_, tick_); }
     [[nodiscard]] Duration tick() const { return tick_; }
 
     // A budget for one step, within this one. settle() charges what the step used.
-    [[nodiscard]] Patience part(Duration most) const;
+    // It may overdraw this one, up to `least`.
+    [[nodiscard]] Patience part(Duration most, Duration least = 0s) const;
     void settle(const Patience& part);
 
 private:

@@ -133,6 +133,9 @@ Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
         TRY(await_turn(command, terms, patience));
         Patience attempt = patience.part(attempt_limit);
         auto route = paths_.route(terms.use, attempt);
+        // A slow login must not cost the session that it has won.
+        if (route && attempt.is_spent())
+            route = tl::unexpected(Reply{Outcome::unsent, "no time is left"});
         Reply reply = route ? route->session->execute(command, attempt) : std::move(route.error());
         patience.settle(attempt);
         if (route && (held_up_by || !reply.good())) paths_.report(*route, reply);

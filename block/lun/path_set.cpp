@@ -7,6 +7,8 @@
 namespace vmfs {
 namespace {
 
+constexpr Duration least_login_time = 3s;
+
 PathState state_for(PortAccess access) {
     if (access == PortAccess::none) return PathState::standby;
     return access == PortAccess::optimized ? PathState::optimized : PathState::non_optimized;
@@ -125,11 +127,16 @@ tl::expected<PathSet::Route, Reply> PathSet::prepare(Lane& lane, size_t path, Pa
     const uint64_t checks = checks_;
     Route route{link.session, path};
     lock.unlock();
-    if (!route.session || route.session->broken()) {
-        // A portal that swallows packets must not use up the time that another one needs.
-        Patience connecting = patience.part(paths_.size() > 1 ? 2 * patience.tick() : 10s);
-        auto session = paths_[path]->connect(connecting);
+    // A portal that swallows packets must not use up the time that another one needs. But a
+    // login that is cut short is begun again from nothing, so a slow one could never succeed.
+    Patience connecting =
+        patience.part(paths_.size() > 1 ? 2 * patience.tick() : 10s, least_login_time);
+    const Finally charge([&] {
+        connecting.exhausted();
         patience.settle(connecting);
+    });
+    if (!route.session || route.session->broken()) {
+        auto session = paths_[path]->connect(connecting);
         if (!session) {
             set_state(path, PathState::down, session.error().message);
             return tl::unexpected(Reply{Outcome::unsent, session.error().message});
@@ -143,7 +150,7 @@ tl::expected<PathSet::Route, Reply> PathSet::prepare(Lane& lane, size_t path, Pa
         lock.unlock();
     }
 
-    Reply reply = check(*route.session, path, patience);
+    Reply reply = check(*route.session, path, connecting);
     if (!reply.good()) {
         report(route, reply);
         if (reply.outcome == Outcome::lost) reply.outcome = Outcome::unsent;
@@ -250,6 +257,11 @@ void PathSet::register_with(uint64_t key) {
     checks_++;
 }
 
+void PathSet::name_each_session() {
+    for (const auto& path : paths_) path->name_each_session();
+    cut_sessions(&Session::cut);
+}
+
 TaskMutex& PathSet::reservation_turn() {
     const std::lock_guard lock(mutex_);
     return lane(Use::reserving).reservation_turn;
@@ -268,7 +280,7 @@ void PathSet::reset_lun(Patience& patience) {
     std::unique_lock lock(mutex_);
     const size_t path = best_path();
     lock.unlock();
-    Patience brief = patience.part(3 * patience.tick());
+    Patience brief = patience.part(3 * patience.tick(), least_login_time);
     if (const auto session = paths_[path]->connect(brief)) {
         (*session)->execute({Op::reset}, brief);  // if it fails, the conflicts bring us back
         (*session)->cut();

@@ -58,6 +58,9 @@ public:
     // Every session registers this persistent-reservation key. 0 stops that.
     void register_with(uint64_t key);
 
+    // See Path. Existing sessions are cut.
+    void name_each_session();
+
     // Keeps this loop's reservations from overlapping.
     TaskMutex& reservation_turn();
 

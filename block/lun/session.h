@@ -114,6 +114,9 @@ public:
     virtual ~Path() = default;
     [[nodiscard]] virtual std::string name() const = 0;
     virtual Result<std::shared_ptr<Session>> connect(Patience& patience) = 0;
+    // Gives each later session an initiator name of its own, for a target that tells
+    // registrants apart by name alone (Linux LIO).
+    virtual void name_each_session() {}
 };
 
 }  // namespace vmfs

@@ -115,6 +115,8 @@ VmfsHostThread *vmfs_host_start_thread(const char *name,
     VmfsHostThread *t = g_new0(VmfsHostThread, 1);
 
     t->ctx = aio_context_new(&error_fatal);
+    /* The io_uring monitor cannot have handlers removed by another thread. */
+    aio_context_use_g_source(t->ctx);
     t->finished = finished;
     t->opaque = opaque;
     qemu_thread_create(&t->thread, name, vmfs_host_run_thread, t,

@@ -116,8 +116,10 @@ Result<> BlockIo::verify() {
                 TRY(mount_.disk.read_data(mapping.block + first * grain_size, found));
                 lock.lock();
                 for (uint32_t grain = first; grain < end; grain++) {
-                    if (crc32c(found.bytes((grain - first) * grain_size, grain_size)) ==
-                        pending.checksums[grain])
+                    const uint32_t checksum =
+                        crc32c(found.bytes((grain - first) * grain_size, grain_size));
+                    if (checksum == pending.checksums[grain] ||
+                        pending.alternatives.contains({grain, checksum}))
                         continue;
                     RARE("the array lost a fresh grain");
                     const GrainSet lost = GrainSet::range(grain, grain + 1);
@@ -132,6 +134,13 @@ Result<> BlockIo::verify() {
     for (auto entry = pending_.begin(); entry != pending_.end();) drop_if_idle((entry++)->first);
     if (pending_.empty()) fresh_epoch_.reset();
     return {};
+}
+
+Result<> BlockIo::check_no_loss() const {
+    if (!lost_writes_) return {};
+    return fail(Code::io,
+                "the array lost its write cache, and with it writes that had not been flushed; "
+                "restart the guest as after a power cut");
 }
 
 void BlockIo::reset(uint64_t size) {

@@ -185,7 +185,10 @@ Result<Need> BlockIo::write(uint64_t offset, IoVector data, Durability durabilit
     if (splits_sector && !alone) return Need::solitude;
     if (splits_sector || !touched.without(committed).empty()) {
         if (const Need need = claim(*leaf, index); need != Need::nothing) return need;
-        return write_padded(lock, offset, data, Mapping(mapping), committed);
+        // A new grain stays fresh until a commit has flushed it. One that is fresh already may be
+        // leaving that state by a flush that came before this write.
+        if ((touched & mapping.written).empty()) durability = Durability::cached;
+        return write_padded(lock, offset, data, durability, Mapping(mapping), committed);
     }
 
     const VolumeOffset address = mapping.block + within;
@@ -198,7 +201,8 @@ Result<Need> BlockIo::write(uint64_t offset, IoVector data, Durability durabilit
 
 // Writes from a copy, which is padded to whole grains and cannot change under its checksums.
 Result<Need> BlockIo::write_padded(Lock& lock, uint64_t offset, IoVector data,
-                                   const Mapping& mapping, const GrainSet& committed) {
+                                   Durability durability, const Mapping& mapping,
+                                   const GrainSet& committed) {
     const uint64_t index = offset / block_size;
     const uint64_t within = offset % block_size;
     const auto edge = [&](uint64_t at, uint64_t padded) {
@@ -216,6 +220,7 @@ Result<Need> BlockIo::write_padded(Lock& lock, uint64_t offset, IoVector data,
     lock.unlock();
 
     const Buffer copy = Buffer::uninitialized(end - start);
+    bool was_sent = false;
     const auto send = [&]() -> Result<Need> {
         for (const auto& [from, to] :
              {std::pair(start, within), std::pair(within + data.size(), end)}) {
@@ -229,18 +234,26 @@ Result<Need> BlockIo::write_padded(Lock& lock, uint64_t offset, IoVector data,
                               copy.data() + (from - start));
         }
         data.copy_to(copy.bytes(within - start, data.size()));
-        TRY(lun_.write((mapping.block + start).value, copy, Durability::cached, lun_.bounded()));
+        was_sent = true;
+        TRY(lun_.write((mapping.block + start).value, copy, durability, lun_.bounded()));
         return Need::nothing;
     };
     auto outcome = send();
     const bool has_written = outcome && *outcome == Need::nothing;
-    // Nobody reads the checksums of busy grains, so the lock is not needed for them.
-    for (uint64_t at = round_up(start, grain_size); has_written && at + grain_size <= end;
+    std::vector<std::pair<uint32_t, uint32_t>> checksums;
+    for (uint64_t at = round_up(start, grain_size); was_sent && at + grain_size <= end;
          at += grain_size) {
-        pending.checksums[at / grain_size] = crc32c(copy.bytes(at - start, grain_size));
+        checksums.emplace_back(at / grain_size, crc32c(copy.bytes(at - start, grain_size)));
     }
 
     lock.lock();
+    for (const auto& [grain, checksum] : checksums) {
+        if (has_written) {
+            pending.checksums[grain] = checksum;
+        } else if (pending.fresh.has(grain)) {
+            pending.alternatives.emplace(grain, checksum);
+        }
+    }
     pending.busy = pending.busy.without(touched);
     if (has_written) {
         // A commit may have come in between, and what it has covered is not fresh again.

@@ -67,9 +67,9 @@ public:
     void reset(uint64_t size);
     void forget_range(uint64_t offset, uint64_t end);
 
-    // Whether verify() has dropped a write since the last call.
-    [[nodiscard]] bool has_loss() const { return lost_writes_; }
-    bool take_loss() { return lost_writes_.exchange(false); }
+    // Fails for good once verify() has dropped a write. An error that came only once could
+    // go to a flush of QEMU's own, or be hidden from the guest by werror=stop.
+    [[nodiscard]] Result<> check_no_loss() const;
 
 private:
     struct Pending {
@@ -77,6 +77,8 @@ private:
         GrainSet fresh;
         GrainSet busy;  // being written from a padded copy
         std::array<uint32_t, grains_per_block> checksums{};
+        // What failed writes may have left in fresh grains instead: grain and checksum.
+        std::set<std::pair<uint32_t, uint32_t>> alternatives;
     };
     using Lock = std::unique_lock<std::mutex>;
 
@@ -84,8 +86,8 @@ private:
     Leaf& pinned_leaf_of(uint64_t index);
     Need claim(Leaf& leaf, uint64_t index);
     void drop_if_idle(uint64_t index);
-    Result<Need> write_padded(Lock& lock, uint64_t offset, IoVector data, const Mapping& mapping,
-                              const GrainSet& committed);
+    Result<Need> write_padded(Lock& lock, uint64_t offset, IoVector data, Durability durability,
+                              const Mapping& mapping, const GrainSet& committed);
     [[nodiscard]] bool is_suspect() const;
     [[nodiscard]] uint64_t batch(uint64_t used, Resource kind, uint64_t most) const;
 

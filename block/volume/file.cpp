@@ -21,6 +21,10 @@ Result<> File::write(uint64_t offset, IoVector data, Durability durability) {
     return file_->write(offset, data, durability);
 }
 
+Result<> File::commit() {
+    return file_->commit();
+}
+
 Result<> File::flush() {
     return file_->flush();
 }
@@ -51,9 +55,15 @@ LockMode File::lock_mode() const {
     return file_->mode();
 }
 
+// The job goes on after a timeout, so its undoing is queued behind it.
 Result<> File::change_lock(LockMode mode) {
-    return file_->call(Wait::takeover,
-                       [mode](OpenFile& file) { return file.change_lock(mode, false); });
+    auto result = file_->call(Wait::takeover,
+                              [mode](OpenFile& file) { return file.change_lock(mode, false); });
+    if (failed_with(result, Code::timed_out) && mode == LockMode::exclusive) {
+        file_->mount().service.spawn(
+            [file = file_] { (void)file->change_lock(LockMode::shared, false); });
+    }
+    return result;
 }
 
 Result<> File::hand_over() {
@@ -61,8 +71,11 @@ Result<> File::hand_over() {
 }
 
 Result<> File::activate(LockMode mode) {
-    return file_->call(Wait::takeover,
-                       [mode](OpenFile& file) { return file.change_lock(mode, true); });
+    auto result = file_->call(Wait::takeover,
+                              [mode](OpenFile& file) { return file.change_lock(mode, true); });
+    if (failed_with(result, Code::timed_out))
+        file_->mount().service.spawn([file = file_] { (void)file->hand_over(); });
+    return result;
 }
 
 Result<> File::link(const VolumePath& path, IfExists if_exists) {

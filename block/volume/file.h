@@ -33,6 +33,9 @@ public:
     Result<> discard(uint64_t offset, uint64_t length) override;
     Result<Run> describe(uint64_t offset, uint64_t length) override;
 
+    // Flushes, but only if some write would otherwise not outlive this process.
+    Result<> commit();
+
     // Provisions the new part at least this firmly. An empty file takes on this provisioning.
     Result<> resize(uint64_t size, Provision provision);
 
@@ -41,6 +44,7 @@ public:
     // Between shared and exclusive.
     Result<> change_lock(LockMode mode);
     // The two halves of a migration: flush, unlock and leave a mark; take the mark and reread.
+    // A hand-over that timed out may still happen; activate() takes it back.
     Result<> hand_over();
     Result<> activate(LockMode mode);
 

@@ -44,6 +44,7 @@ Result<> refuse_live_members(const FoundSuperblock& old, const FormatOptions& op
     }
     if (old.superblock.fencing != Fencing::array || members.empty()) return {};
     // The dead members' registrations would keep our writes out.
+    if (old.superblock.names_each_session != 0) lun.paths().name_each_session();
     lun.use_array_fencing(lun.runtime().random() | 1);
     for (const MemberReport& dead : members)
         TRY(evict_registrant(lun, dead.last.claim.key, lun.bounded()));
@@ -81,7 +82,7 @@ Result<> refuse_to_destroy(Lun& lun, const FormatOptions& options) {
 Result<Locking> choose_locking(Lun& lun, const FormatOptions& options) {
     if (options.locking != Locking::reserve) {
         const auto works = probe_compare_and_write(lun);
-        if (works && options.fencing == Fencing::array) TRY(probe_persistent_reservations(lun));
+
         if (works) return Locking::compare_and_write;
         if (options.locking || options.fencing == Fencing::array ||
             works.error().code != Code::unsupported) {
@@ -151,6 +152,11 @@ Result<Layout> format_checked(Lun& lun, const FormatOptions& options) {
     Superblock& superblock = layout.superblock;
     superblock.locking = TRY(choose_locking(lun, options));
     superblock.fencing = options.fencing;
+    if (options.fencing == Fencing::array && !probe_persistent_reservations(lun)) {
+        lun.paths().name_each_session();
+        TRY(probe_persistent_reservations(lun));
+        superblock.names_each_session = 1;
+    }
     superblock.heartbeat_ms = options.heartbeat_ms;
     superblock.label = options.label;
     superblock.uuid = random_uuid(lun.runtime());

@@ -19,6 +19,7 @@ Mount::Mount(Service& own_service, const Disk& volume_disk, Layout volume_layout
       recovery(std::make_unique<Recovery>(*this)),
       file_locks(std::make_unique<FileLocks>(*this)),
       journal_turn(runtime),
+      heartbeat_loop_(runtime.start_loop("vmfs-heartbeat")),
       joining_(runtime) {}
 
 Mount::~Mount() = default;
@@ -38,8 +39,9 @@ Result<> Mount::join() {
                         "{} uses features ({:#x}) that are newer than this program; upgrade it",
                         disk.lun().name(), superblock.write_features);
         }
-        owned_member_ = TRY(Member::join(disk, {superblock.slot_table(), timing, superblock.fencing,
-                                                settings.member, settings.on_lease}));
+        owned_member_ =
+            TRY(Member::join(disk, {superblock.slot_table(), timing, superblock.fencing,
+                                    settings.member, settings.on_lease, *heartbeat_loop_}));
         ledger_.emplace(disk, superblock, owned_member_->tenure());
         member_ = owned_member_.get();
     }
@@ -49,7 +51,16 @@ Result<> Mount::join() {
     });
     if (!failed_with(passed, Code::corrupt)) TRY(Result<>(passed));
     admitted_ = true;
+    if (owned_member_->met_a_taken_slot()) service.spawn([this] { reap_if_crowded(); });
     return {};
+}
+
+// A silent member is normally left alone until it is in somebody's way, since it may come
+// back. But a takeover needs a slot too, so the dead must never have them all.
+void Mount::reap_if_crowded() {
+    const auto taken = watcher.look_at_all();
+    if (taken && taken->size() > layout.superblock.slot_count / 4 * size_t{3})
+        (void)recovery->recover_all();
 }
 
 void Mount::notify(const std::string& message) const {

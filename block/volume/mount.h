@@ -73,6 +73,10 @@ public:
     VolumeCounters counters;
 
 private:
+    void reap_if_crowded();
+
+    // Made here, on the opener's thread: QEMU's loops need its big lock for that.
+    const std::unique_ptr<Loop> heartbeat_loop_;
     TaskMutex joining_;
     bool admitted_ = false;
     std::unique_ptr<Member> owned_member_;

@@ -18,10 +18,11 @@ Failure name_changed() {
     return fail(Code::cancelled, "the name keeps changing hands");
 }
 
-Result<> despite_races(const std::function<Result<>()>& attempt) {
+Result<> despite_races(Mount& mount, const std::function<Result<>()>& attempt) {
     for (int round = 1;; round++) {
         auto result = attempt();
         if (!failed_with(result, Code::cancelled) || round == most_races) return result;
+        TRY(mount.disk.lun().lease().not_revoked());
         RARE("a name changes hands before its lock is taken");
     }
 }
@@ -249,7 +250,7 @@ Result<std::vector<DirectoryEntry>> list_directory(Mount& mount, const VolumePat
 Result<HeldLock> lock_file(Mount& mount, const VolumePath& path, LockRequest request) {
     request.path = path.text();
     HeldLock held;
-    TRY(despite_races([&]() -> Result<> {
+    TRY(despite_races(mount, [&]() -> Result<> {
         const DirectoryEntry entry = TRY(look_up(mount, path));
         if (entry.kind == FileKind::directory)
             return fail(Code::is_directory, "{} is a directory", request.path);
@@ -290,7 +291,7 @@ Result<> make_directories(Mount& mount, const VolumePath& path, const Ownership&
 }
 
 Result<> check_destination(Mount& mount, const VolumePath& path, IfExists if_exists) {
-    return despite_races([&]() -> Result<> {
+    return despite_races(mount, [&]() -> Result<> {
         const Destination destination = TRY(find_destination(mount, path, if_exists));
         return destination.displaced ? BriefLocks(mount).take({{destination.displaced->file, path}})
                                      : Result<>();
@@ -319,7 +320,7 @@ Result<HeldLock> create_nameless(Mount& mount, const Ownership& owner) {
 }
 
 Result<> link_file(Mount& mount, const HeldLock& held, const VolumePath& path, IfExists if_exists) {
-    return despite_races([&]() -> Result<> {
+    return despite_races(mount, [&]() -> Result<> {
         const Destination destination = TRY(find_destination(mount, path, if_exists));
         BriefLocks locks(mount);
         if (destination.displaced) TRY(locks.take({{destination.displaced->file, path}}));
@@ -351,14 +352,14 @@ Result<> unlink_file(Mount& mount, const HeldLock& held, const VolumePath& path)
 
 Result<> remove_name(Mount& mount, const VolumePath& path) {
     if (path.is_root()) return fail(Code::invalid, "/ cannot be removed");
-    return despite_races([&] { return remove_once(mount, path); });
+    return despite_races(mount, [&] { return remove_once(mount, path); });
 }
 
 Result<> rename_atomically(Mount& mount, const VolumePath& from, const VolumePath& to,
                            IfExists if_exists) {
     if (from.is_root()) return fail(Code::invalid, "/ cannot be renamed");
     TRY(mount.join());
-    return despite_races([&] { return rename_once(mount, from, to, if_exists); });
+    return despite_races(mount, [&] { return rename_once(mount, from, to, if_exists); });
 }
 
 }  // namespace vmfs

@@ -102,6 +102,7 @@ Result<> OpenFile::load() {
             name_of(descriptor.provision));
     }
     provision_ = descriptor.provision;
+    is_nameless_ = (descriptor.flags & Descriptor::unlinked) != 0;
     is_tree_ = descriptor.form == Form::tree;
     if (sabotaged(Sabotage::keep_cache_when_inactive) && has_mark_) return {};
     io_.reset(descriptor.size);
@@ -197,6 +198,7 @@ Result<> OpenFile::take_lock(LockMode mode, bool activation) {
 
 Result<> OpenFile::change_lock(LockMode mode, bool activation) {
     const std::unique_lock turn(changing_lock_);
+    if (is_closed_) return fail(Code::cancelled, "{} has been closed", path_);
     if (mode == mode_) return {};
     if (mode_ == LockMode::free) return take_lock(mode, activation);
     // Between shared and exclusive nobody else can write, so what is cached stays true,
@@ -235,8 +237,10 @@ Result<> OpenFile::hand_over() {
     const std::unique_lock turn(changing_lock_);
     const Solitude alone(*this);
     if (mode_ == LockMode::free) return {};
+    if (is_nameless_)
+        return fail(Code::invalid, "{} has no name yet, so nobody could take it", path_);
     TRY(finish_writing());
-    if (io_.take_loss()) return fail(Code::io, "{}: the array lost writes with its cache", path_);
+    TRY(about(path_, io_.check_no_loss()));
     mode_ = LockMode::free;
     if (!sabotaged(Sabotage::keep_cache_when_inactive)) io_.reset(size());
     has_mark_ = true;
@@ -253,7 +257,8 @@ Result<> OpenFile::resize_alone(uint64_t size, std::optional<Provision> provisio
                               : std::max(provision.value_or(Provision::thin), provision_.load());
     if (!is_tree_) {
         const bool stays_small =
-            size <= largest_small_file && (how == Provision::thin || size <= small_.size());
+            size <= largest_small_file &&
+            (how == Provision::thin || (size <= small_.size() && !small_.empty()));
         SmallContent content = small_;
         if (stays_small) content.resize(size);
         TRY(store_small(std::move(content), !stays_small));
@@ -280,8 +285,10 @@ Result<> OpenFile::resize(uint64_t size, std::optional<Provision> provision) {
 Result<> OpenFile::link(const VolumePath& path, IfExists if_exists) {
     const Solitude alone(*this);
     TRY(finish_writing());
-    if (io_.take_loss()) return fail(Code::io, "{}: the array lost writes with its cache", path_);
-    return link_file(mount_, held_, path, if_exists);
+    TRY(about(path_, io_.check_no_loss()));
+    TRY(link_file(mount_, held_, path, if_exists));
+    is_nameless_ = false;
+    return {};
 }
 
 Result<> OpenFile::unlink(const VolumePath& path) {
@@ -315,7 +322,7 @@ Result<> OpenFile::close() {
     if (std::exchange(has_mark_, false)) TRY(mount_.file_locks->disown_mark(id()));
     if (mode_ == LockMode::free) return {};
     auto result = finish_writing();
-    if (result && io_.take_loss()) result = fail(Code::io, "the array lost writes with its cache");
+    if (result) result = io_.check_no_loss();
     if (mode_.exchange(LockMode::free) == LockMode::exclusive) {
         if (auto tidied = tidy_file(mount_, held_); result) result = std::move(tidied);
     }

@@ -22,6 +22,7 @@ public:
     Result<> write_zeros(uint64_t offset, uint64_t length, Space space);
     Result<> discard(uint64_t offset, uint64_t length);
     Result<> flush();
+    Result<> commit();
     Result<Run> describe(uint64_t offset, uint64_t length);
 
     // From any thread.
@@ -87,6 +88,7 @@ private:
     std::atomic<Provision> provision_{Provision::thin};
     std::atomic<bool> is_tree_{false};
     std::atomic<bool> is_modified_{false};  // since its time was last recorded
+    bool is_nameless_ = false;
     bool has_mark_ = false;
     bool has_housekeeper_ = false;
     SmallContent small_;

@@ -130,10 +130,12 @@ Result<> OpenFile::write(uint64_t offset, IoVector data, Durability durability) 
     TRY(for_each_block(mount_.runtime, offset, data, [&](uint64_t at, IoVector piece) {
         return write_piece(at, piece, durability);
     }));
-    if (!io_.is_dirty())
-        return io_.has_loss() && durability == Durability::forced ? flush() : Result<>();
     if (io_.wish() != Need::nothing) nudge();
-    return durability == Durability::forced ? flush() : Result<>();
+    return durability == Durability::forced ? commit() : Result<>();
+}
+
+Result<> OpenFile::commit() {
+    return io_.is_dirty() ? flush() : about(path_, io_.check_no_loss());
 }
 
 Result<> OpenFile::flush() {
@@ -144,10 +146,7 @@ Result<> OpenFile::flush() {
     } else {
         TRY(lun_.flush(lun_.bounded()));
     }
-    if (!io_.take_loss()) return {};
-    return fail(Code::io,
-                "{}: the array lost its write cache, and with it writes that had not been flushed",
-                path_);
+    return about(path_, io_.check_no_loss());
 }
 
 Result<Run> OpenFile::describe(uint64_t offset, uint64_t length) {

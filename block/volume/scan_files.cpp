@@ -198,7 +198,17 @@ Result<> Scan::scan_file(VolumeOffset address, std::span<const Record> records) 
 Result<> Scan::scan_descriptors(uint64_t cluster) {
     const SystemFile& file = layout_.file(Resource::descriptor);
     ClusterFacts& facts = clusters_.front()[cluster];
-    const uint32_t count = facts.stored ? facts.stored->initialized : file.resources_in(cluster);
+    uint32_t count = facts.stored ? facts.stored->initialized : file.resources_in(cluster);
+    // A cluster record whose last write was lost must not hide files.
+    for (; count < file.resources_in(cluster); count++) {
+        const VolumeOffset next =
+            disk_.after(file.address_of(cluster * file.per_cluster + count), 1);
+        const Record record = TRY(read(next, 1)).front();
+        const auto found = disk_.verify(record, Descriptor::type, next).and_then([&] {
+            return decode<Descriptor>(record);
+        });
+        if (!found || found->edits == 0) break;
+    }
     if (count == 0) return {};
     const auto records = TRY(
         read(file.address_of(cluster * file.per_cluster), size_t{count} * records_per_descriptor));

@@ -40,6 +40,7 @@ struct Superblock {
     uint32_t ledger_size = 0;
     uint32_t journal_size = 0;
     VolumeOffset root;
+    uint32_t names_each_session = 0;  // 1 if fencing by the array needs that here
     std::string label;
     std::string device_id;  // of the LUN that was formatted
 
@@ -61,6 +62,7 @@ struct Superblock {
         io(128, self.ledger_size);
         io(132, self.journal_size);
         io(136, self.root);
+        io(144, self.names_each_session);
         io.text(192, longest_label, self.label);
         io.text(256, 256, self.device_id);
     }

@@ -2,6 +2,7 @@
 #include "volume/unlocked_file.h"
 
 #include "base/safety.h"
+#include "cluster/disk_lock.h"
 #include "volume/block_io.h"
 #include "volume/small_file.h"
 
@@ -21,7 +22,15 @@ Result<> UnlockedFile::until_steady(const std::function<Result<>()>& attempt) co
         auto result = attempt();
         const bool unsteady =
             failed_with(result, Code::contended) || failed_with(result, Code::corrupt);
-        if (!unsteady || round == most_attempts) return result;
+        if (!unsteady) return result;
+        if (round == most_attempts) {
+            if (TRY(disk_.read<DiskLock>(file_.address)).mode != LockMode::exclusive &&
+                result.error().code == Code::corrupt)
+                return result;
+            return fail(
+                Code::locked,
+                "its writer is in the middle of a change, so it cannot be read without its lock");
+        }
         RARE("a file changes under a reader without a lock");
         disk_.runtime().sleep(round * 1ms);
     }

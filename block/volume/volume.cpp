@@ -21,6 +21,7 @@ Result<VolumeHeader> Volume::read_header(Lun& lun, VolumeOffset area) {
     const FoundSuperblock found = TRY(read_superblock(lun, area));
     Layout layout = TRY(Layout::read(found, area));
     lun.set_timing(layout.superblock.timing().for_lun());
+    if (layout.superblock.names_each_session != 0) lun.paths().name_each_session();
     const Uuid identity = identity_of(found.disk.sealed({}, area));
     lun.paths().expect({area.value, identity_offset, {identity.begin(), identity.end()}});
     return VolumeHeader{std::move(layout), found.disk};

@@ -47,6 +47,8 @@ Result<> copy_file(Runtime& runtime, const Place& from, const EntryStatus& statu
     const NewFile copy = TRY(to.create({size, options.provision.value_or(provision_of(status)),
                                         options.if_exists, status.owner.mode & 0777, progress}));
     TRY(about(from.path(), copy_sparsely(runtime, *source, *copy.store, size, progress)));
+    if (options.keep_attributes)
+        TRY(static_cast<File&>(*copy.store).set_attributes(status.owner, status.modified));
     return copy.publish();
 }
 
@@ -88,7 +90,7 @@ Result<> move_tree(Runtime& runtime, const Place& source, const Place& destinati
         return {};
     }));
     TRY(copy_entry(runtime, source, status, destination,
-                   {.provision = std::nullopt, .if_exists = if_exists}));
+                   {.if_exists = if_exists, .keep_attributes = true}));
     for (const Place& each : moved) {
         const auto reader = readers.find(each.path());
         TRY(reader == readers.end()

@@ -12,6 +12,7 @@ Result<> remove_tree(const Place& place);
 struct CopyOptions {
     std::optional<Provision> provision;  // by default, the source's
     IfExists if_exists = IfExists::fail;
+    bool keep_attributes = false;  // owner, mode and time; only onto one of our volumes
 };
 // Each file appears whole or not at all.
 Result<> copy_tree(Runtime& runtime, const Place& source, const Place& destination,

@@ -64,7 +64,7 @@ void print_check(const CheckReport& report, const Arguments& arguments) {
                                      ? "\n"
                                      : fmt::format("; --repair would {}\n", finding.remedy)));
     }
-    print(fmt::format("{} file(s), {} folder(s), {} member(s): {}\n", report.files,
+    print(fmt::format("files: {}, directories: {}, members: {}; {}\n", report.files,
                       report.directories, report.members,
                       report.problems.empty() ? "the volume is sound" : "the volume is damaged"));
 }

@@ -66,6 +66,7 @@ int vmfs_node_write_zeroes(VmfsNode *node, uint64_t offset, uint64_t bytes,
                            bool may_unmap, bool only_if_fast);
 int vmfs_node_discard(VmfsNode *node, uint64_t offset, uint64_t bytes);
 int vmfs_node_flush(VmfsNode *node);
+int vmfs_node_commit(VmfsNode *node);
 /* Returns the length of the first run. */
 int64_t vmfs_node_status(VmfsNode *node, uint64_t offset, uint64_t bytes,
                          bool *zeros);

@@ -7,6 +7,7 @@
 #include "block/block_int.h"
 #include "block/qdict.h"
 #include "qapi/error.h"
+#include "qapi/qapi-commands-block-core.h"
 #include "qapi/qapi-visit-vmfs-cluster-options.h"
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
@@ -14,6 +15,9 @@
 #include "qemu/option.h"
 #include "qobject/qdict.h"
 #include "driver.h"
+
+/* Null in the programs that have no monitor. */
+#pragma weak qmp_blockdev_set_active
 
 VmfsClusterNodeList vmfs_cluster_nodes =
     QTAILQ_HEAD_INITIALIZER(vmfs_cluster_nodes);
@@ -178,7 +182,8 @@ static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
     }
 
     bs->supported_write_flags = BDRV_REQ_FUA;
-    bs->supported_zero_flags = BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
+    bs->supported_zero_flags =
+        BDRV_REQ_FUA | BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
     bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
     QTAILQ_INSERT_TAIL(&vmfs_cluster_nodes, s, next);
     return 0;
@@ -224,20 +229,35 @@ static bool vmfs_cluster_perm_writes(uint64_t perm)
     return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED | BLK_PERM_RESIZE);
 }
 
-/* Lets other readers in once nothing needs to write. */
+static bool GRAPH_RDLOCK vmfs_cluster_has_writable_parent(BlockDriverState *bs)
+{
+    BdrvChild *c;
+
+    QLIST_FOREACH (c, &bs->parents, next_parent) {
+        if (c->klass->parent_is_bds && !(c->role & BDRV_CHILD_COW) &&
+            !bdrv_is_read_only(c->opaque) && !bdrv_is_read_only(bs)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/*
+ * Lets other readers in once nothing above can write. Permissions alone do not
+ * tell, because they are also dropped just before a migration's hand-over.
+ */
 static void GRAPH_RDLOCK vmfs_cluster_relax(BlockDriverState *bs)
 {
     BDRVVmfsClusterState *s = bs->opaque;
     Error *err = NULL;
     BdrvChild *c;
 
-    if (s->inactive || vmfs_cluster_always_writes(bs->open_flags)) {
+    if (s->inactive || vmfs_cluster_always_writes(bs->open_flags) ||
+        vmfs_cluster_has_writable_parent(bs)) {
         return;
     }
     QLIST_FOREACH (c, &bs->parents, next_parent) {
-        /* Parents are inactivated first, and the mark must be a writer's. */
-        if (vmfs_cluster_perm_writes(c->perm) ||
-            (c->klass->parent_is_bds && bdrv_is_inactive(c->opaque))) {
+        if (vmfs_cluster_perm_writes(c->perm)) {
             return;
         }
     }
@@ -285,14 +305,21 @@ static int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs)
 {
     BDRVVmfsClusterState *s = bs->opaque;
     Error *err = NULL;
-    int ret = vmfs_cluster_call(
-        (VmfsClusterCall){vmfs_cluster_do_inactivate, s}, &err);
+    int ret;
 
+    /* qemu-img inactivates before it exits, and has nobody to hand over to. */
+    if (!qmp_blockdev_set_active) {
+        return bdrv_flush(bs);
+    }
+    ret = vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_inactivate, s},
+                            &err);
+
+    /* After a timeout, too, the lock may go. */
+    s->inactive = true;
     if (ret < 0) {
         error_report_err(err);
         return ret;
     }
-    s->inactive = true;
     return 0;
 }
 
@@ -301,11 +328,47 @@ vmfs_cluster_co_invalidate_cache(BlockDriverState *bs, Error **errp)
 {
     BDRVVmfsClusterState *s = bs->opaque;
     char *error;
+    int ret;
 
-    if (vmfs_cluster_error(vmfs_node_activate(s->node, s->access, &error),
-                           &error, errp) == 0) {
+    /*
+     * With auto-read-only, the parents ask to write only after this. Another
+     * reader must not get in before they do.
+     */
+    if (s->access == VMFS_ACCESS_READ && vmfs_cluster_has_writable_parent(bs)) {
+        if (vmfs_node_activate(s->node, VMFS_ACCESS_WRITE, &error) == 0) {
+            s->access = VMFS_ACCESS_WRITE;
+            s->inactive = false;
+            return;
+        }
+        free(error);
+    }
+    ret = vmfs_node_activate(s->node, s->access, &error);
+    if (vmfs_cluster_error(ret, &error, errp) == 0) {
         s->inactive = false;
     }
+}
+
+/*
+ * QEMU goes on with a node whose inactivation failed, here or later in the
+ * graph, and does not activate it. Its next change takes the lock back.
+ */
+static int coroutine_fn vmfs_cluster_co_relock(BlockDriverState *bs)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    Error *err = NULL;
+    char *error;
+    int ret;
+
+    if (likely(!qatomic_read(&s->inactive))) {
+        return 0;
+    }
+    ret = vmfs_node_activate(s->node, s->access, &error);
+    if (vmfs_cluster_error(ret, &error, &err) < 0) {
+        warn_report_err(err);
+        return ret;
+    }
+    qatomic_set(&s->inactive, false);
+    return 0;
 }
 
 static VmfsNode *vmfs_cluster_node(BlockDriverState *bs)
@@ -332,9 +395,10 @@ static int coroutine_fn vmfs_cluster_co_pwritev(BlockDriverState *bs,
                                                 QEMUIOVector *qiov,
                                                 BdrvRequestFlags flags)
 {
-    return vmfs_node_write(vmfs_cluster_node(bs), offset,
-                           vmfs_cluster_vector(qiov, bytes),
-                           flags & BDRV_REQ_FUA);
+    return vmfs_cluster_co_relock(bs)
+               ?: vmfs_node_write(vmfs_cluster_node(bs), offset,
+                                  vmfs_cluster_vector(qiov, bytes),
+                                  flags & BDRV_REQ_FUA);
 }
 
 static int coroutine_fn vmfs_cluster_co_pwrite_zeroes(BlockDriverState *bs,
@@ -342,15 +406,31 @@ static int coroutine_fn vmfs_cluster_co_pwrite_zeroes(BlockDriverState *bs,
                                                       int64_t bytes,
                                                       BdrvRequestFlags flags)
 {
-    return vmfs_node_write_zeroes(vmfs_cluster_node(bs), offset, bytes,
-                                  flags & BDRV_REQ_MAY_UNMAP,
-                                  flags & BDRV_REQ_NO_FALLBACK);
+    int ret = vmfs_cluster_co_relock(bs)
+                  ?: vmfs_node_write_zeroes(vmfs_cluster_node(bs), offset,
+                                            bytes, flags & BDRV_REQ_MAY_UNMAP,
+                                            flags & BDRV_REQ_NO_FALLBACK);
+
+    if (ret == 0 && (flags & BDRV_REQ_FUA)) {
+        ret = vmfs_node_flush(vmfs_cluster_node(bs));
+    }
+    return ret;
 }
 
 static int coroutine_fn vmfs_cluster_co_pdiscard(BlockDriverState *bs,
                                                  int64_t offset, int64_t bytes)
 {
-    return vmfs_node_discard(vmfs_cluster_node(bs), offset, bytes);
+    return vmfs_cluster_co_relock(bs)
+               ?: vmfs_node_discard(vmfs_cluster_node(bs), offset, bytes);
+}
+
+/* Even with cache.no-flush, a flush makes writes outlive this process. */
+static int coroutine_fn vmfs_cluster_co_flush_to_os(BlockDriverState *bs)
+{
+    if (!(bs->open_flags & BDRV_O_NO_FLUSH)) {
+        return 0;
+    }
+    return vmfs_node_commit(vmfs_cluster_node(bs));
 }
 
 static int coroutine_fn vmfs_cluster_co_flush(BlockDriverState *bs)
@@ -406,6 +486,10 @@ static int coroutine_fn vmfs_cluster_co_truncate(BlockDriverState *bs,
 
     if (provision < 0) {
         return provision;
+    }
+    if (vmfs_cluster_co_relock(bs) < 0) {
+        error_setg(errp, "the file could not be locked again");
+        return -EIO;
     }
     return vmfs_cluster_error(
         vmfs_node_truncate(vmfs_cluster_node(bs), offset, provision, &error),
@@ -549,6 +633,7 @@ static BlockDriver bdrv_vmfs_cluster = {
     .bdrv_co_pwritev = vmfs_cluster_co_pwritev,
     .bdrv_co_pwrite_zeroes = vmfs_cluster_co_pwrite_zeroes,
     .bdrv_co_pdiscard = vmfs_cluster_co_pdiscard,
+    .bdrv_co_flush_to_os = vmfs_cluster_co_flush_to_os,
     .bdrv_co_flush_to_disk = vmfs_cluster_co_flush,
     .bdrv_co_block_status = vmfs_cluster_co_block_status,
     .bdrv_co_truncate = vmfs_cluster_co_truncate,

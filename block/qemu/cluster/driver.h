@@ -6,7 +6,8 @@
 #include "qemu/queue.h"
 #include "bridge.h"
 
-/* Only the main thread changes these fields. */
+/* Only the main thread changes these fields, but a write may clear @inactive.
+ */
 typedef struct BDRVVmfsClusterState {
     BlockDriverState *bs;
     VmfsNode *node;

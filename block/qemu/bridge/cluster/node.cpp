@@ -125,14 +125,17 @@ Result<> open_store(VmfsNode& node, VmfsAccess access, bool inactive) {
 // An inactive node holds nothing, so it can outlive its member's slot.
 Result<> renew_membership(VmfsNode& node) {
     if (node.datastore->own()->lun().lease().not_revoked()) return {};
-    auto datastore = TRY(pool().open(node.address, node.settings));
-    auto file = TRY(TRY(datastore->writable(node.path))
-                        ->open_file(TRY(VolumePath::parse(node.path)), LockMode::free));
-    if (file->id() != node.file->id())
+    if (node.file->lock_mode() != LockMode::free)
+        return node.datastore->own()->lun().lease().not_revoked();
+    std::unique_ptr<VmfsNode> next(new VmfsNode{node.address, node.settings, node.path});
+    next->datastore = TRY(pool().open(node.address, node.settings));
+    TRY(open_store(*next, VMFS_ACCESS_PEEK, true));
+    if (next->file == nullptr || next->file->id() != node.file->id()) {
         return fail(Code::stale, "{} has been replaced by another file", node.path);
-    node.file = file.get();
-    node.store = std::move(file);
-    node.datastore = std::move(datastore);
+    }
+    VmfsNode* none = nullptr;
+    if (node.successor.compare_exchange_strong(none, next.get()))
+        node.owned_successor = std::move(next);
     return {};
 }
 
@@ -149,8 +152,8 @@ Result<> create(const VmfsNodeOptions& options, uint64_t size, Provision provisi
 }
 
 Result<File*> writable_file(VmfsNode* node) {
-    TRY(node->datastore->writable(node->path));
-    return node->file;
+    TRY(node->current().datastore->writable(node->path));
+    return node->current().file;
 }
 
 }  // namespace
@@ -183,7 +186,7 @@ int vmfs_node_open(const VmfsNodeOptions* options, VmfsAccess access, bool inact
 
 int vmfs_node_close(VmfsNode* node, char** error) {
     const std::unique_ptr<VmfsNode> owned(node);
-    return node->file != nullptr ? to_c(node->file->close(), error) : 0;
+    return node->current().file != nullptr ? to_c(node->current().file->close(), error) : 0;
 }
 
 int vmfs_node_delete(VmfsNode* node, char** error) {
@@ -196,20 +199,20 @@ int vmfs_node_delete(VmfsNode* node, char** error) {
 
 int vmfs_node_set_access(VmfsNode* node, VmfsAccess access, char** error) {
     return to_c(writable_file(node).and_then([&](File* file) {
-        return file->change_lock(mode_for(*node->datastore->own(), access));
+        return file->change_lock(mode_for(*node->current().datastore->own(), access));
     }),
                 error);
 }
 
 int vmfs_node_inactivate(VmfsNode* node, char** error) {
-    return node->file != nullptr ? to_c(node->file->hand_over(), error) : 0;
+    return node->current().file != nullptr ? to_c(node->current().file->hand_over(), error) : 0;
 }
 
 int vmfs_node_activate(VmfsNode* node, VmfsAccess access, char** error) {
-    if (node->file == nullptr)
+    if (node->current().file == nullptr)
         return access >= VMFS_ACCESS_WRITE ? vmfs_node_set_access(node, access, error) : 0;
-    return to_c(renew_membership(*node).and_then([&] {
-        return node->file->activate(mode_for(*node->datastore->own(), access));
+    return to_c(renew_membership(node->current()).and_then([&] {
+        return node->current().file->activate(mode_for(*node->current().datastore->own(), access));
     }),
                 error);
 }
@@ -223,49 +226,56 @@ int vmfs_node_truncate(VmfsNode* node, uint64_t size, VmfsProvision provision, c
 }
 
 int vmfs_node_read(VmfsNode* node, uint64_t offset, VmfsHostVector data) {
-    return request_outcome(node, node->store->read(offset, vector_of(data)));
+    return request_outcome(node, node->current().store->read(offset, vector_of(data)));
 }
 
 int vmfs_node_write(VmfsNode* node, uint64_t offset, VmfsHostVector data, bool fua) {
-    return request_outcome(node, node->store->write(offset, vector_of(data),
-                                                    fua ? Durability::forced : Durability::cached));
+    return request_outcome(
+        node, node->current().store->write(offset, vector_of(data),
+                                           fua ? Durability::forced : Durability::cached));
 }
 
 int vmfs_node_write_zeroes(VmfsNode* node, uint64_t offset, uint64_t bytes, bool may_unmap,
                            bool only_if_fast) {
-    if (only_if_fast && node->file != nullptr && node->file->provision() == Provision::zeroed)
+    if (only_if_fast && node->current().file != nullptr &&
+        node->current().file->provision() == Provision::zeroed)
         return -ENOTSUP;
-    return request_outcome(
-        node, node->store->write_zeros(offset, bytes, may_unmap ? Space::release : Space::keep));
+    return request_outcome(node, node->current().store->write_zeros(
+                                     offset, bytes, may_unmap ? Space::release : Space::keep));
 }
 
 int vmfs_node_discard(VmfsNode* node, uint64_t offset, uint64_t bytes) {
-    return request_outcome(node, node->store->discard(offset, bytes));
+    return request_outcome(node, node->current().store->discard(offset, bytes));
+}
+
+int vmfs_node_commit(VmfsNode* node) {
+    return node->current().file != nullptr ? request_outcome(node, node->current().file->commit())
+                                           : 0;
 }
 
 int vmfs_node_flush(VmfsNode* node) {
-    return request_outcome(node, node->store->flush());
+    return request_outcome(node, node->current().store->flush());
 }
 
 int64_t vmfs_node_status(VmfsNode* node, uint64_t offset, uint64_t bytes, bool* zeros) {
-    const auto run = node->store->describe(offset, bytes);
+    const auto run = node->current().store->describe(offset, bytes);
     if (!run) return request_failed(*node, run.error());
     *zeros = run->zeros;
     return static_cast<int64_t>(run->length);
 }
 
 int64_t vmfs_node_size(VmfsNode* node) {
-    const auto size = node->store->size();
+    const auto size = node->current().store->size();
     return size ? static_cast<int64_t>(*size) : request_failed(*node, size.error());
 }
 
 // The monitor asks this with the big lock held, so an outage gets the last answer.
 int64_t vmfs_node_allocated(VmfsNode* node) {
-    if (node->file != nullptr) {
-        if (const auto descriptor = node->file->descriptor())
+    if (node->current().file != nullptr) {
+        if (const auto descriptor = node->current().file->descriptor())
             node->last_allocated = descriptor->allocated();
     } else if (node->last_allocated == 0) {
-        if (const auto status = node->datastore->stat(node->path))
+        if (const auto status = node->current().datastore->stat(node->path))
             node->last_allocated = status->allocated;
     }
     return static_cast<int64_t>(node->last_allocated);

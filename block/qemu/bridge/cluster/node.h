@@ -14,6 +14,12 @@ struct VmfsNode {
     std::unique_ptr<vmfs::ByteStore> store;
     vmfs::File* file = nullptr;  // the store, unless the volume is VMware's
 
+    // An inactive node that has outlived its member's slot gets a successor. Reads that are
+    // under way still use this one.
+    std::unique_ptr<VmfsNode> owned_successor;
+    std::atomic<VmfsNode*> successor{nullptr};
+    VmfsNode& current() { return successor == nullptr ? *this : successor.load()->current(); }
+
     uint32_t alignment = 1;
     std::atomic<uint64_t> last_allocated{0};
     std::atomic<int> last_logged_errno{0};

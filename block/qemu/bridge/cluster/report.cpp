@@ -69,7 +69,7 @@ char* vmfs_nodes_report(VmfsNode* const* nodes, const char* const* node_names, s
     std::map<Volume*, nlohmann::json> members;
     auto list = nlohmann::json::array();
     for (size_t index = 0; index < count; index++) {
-        VmfsNode& node = *nodes[index];
+        VmfsNode& node = nodes[index]->current();
         nlohmann::json entry{
             {"node-name", node_names[index]},
             {"lun", node.address.name()},

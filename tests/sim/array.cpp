@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "sim/array.h"
+
+#include "lun/lease.h"
+
+namespace vmfs::sim {
+
+// One command on its way. It outlives its sender's interest in it.
+struct Array::Delivery {
+    std::shared_ptr<Nexus> nexus;
+    std::shared_ptr<Host> host;
+    LunCommand command;
+    std::vector<uint8_t> data;
+    bool is_torn = false;
+    std::optional<Outcome> outcome = {};
+};
+
+void Array::power_cycle(Duration downtime) {
+    medium.lose_cache(simulator_.random(), info.sector_size);
+    power_cycles++;
+    down_until_ = simulator_.elapsed() + downtime;
+    reserved_by_ = 0;
+    keys_.clear();
+    is_reserved_for_registrants_ = false;
+}
+
+void Array::reset() {
+    resets_++;
+    reserved_by_ = 0;
+}
+
+void Array::end_if_over(const Nexus& nexus) {
+    if (nexus.is_cut && nexus.in_flight == 0 && reserved_by_ == nexus.number &&
+        !keeps_reservation_of_lost_session)
+        reserved_by_ = 0;
+}
+
+Outcome Array::transfer(Delivery& delivery) {
+    const LunCommand& command = delivery.command;
+    ConstBytes data = delivery.data;
+    if (command.op == Op::read) {
+        medium.read(command.offset, delivery.data);
+        return Outcome::good;
+    }
+    if (is_reserved_for_registrants_ && !keys_.contains(delivery.nexus->number))
+        return Outcome::conflict;
+    if (command.op == Op::flush) {
+        medium.flush();
+        return Outcome::good;
+    }
+    const Durability durability =
+        command.fua && info.has_fua ? Durability::forced : Durability::cached;
+    if (command.op == Op::compare_and_write) {
+        if (!has_compare_and_write) return Outcome::unsupported;
+        std::vector<uint8_t> found(info.sector_size);
+        medium.read(command.offset, found);
+        if (!same_bytes(found, data.first(found.size()))) return Outcome::miscompare;
+        data = data.subspan(found.size());
+    }
+    if (delivery.host->on_landed) delivery.host->on_landed(command.offset);
+    if (!delivery.is_torn) {
+        medium.write(command.offset, data, durability);
+        return Outcome::good;
+    }
+    for (size_t at = 0; at < data.size(); at += info.sector_size) {
+        if (simulator_.random().one_in(2))
+            medium.write(command.offset + at, data.subspan(at, info.sector_size), durability);
+    }
+    return Outcome::aborted;
+}
+
+Outcome Array::reserve_persistently(Delivery& delivery) {
+    const LunCommand& command = delivery.command;
+    const uint64_t nexus = delivery.nexus->number;
+    if (command.op == Op::read_keys) {
+        store_be<uint32_t>(delivery.data, 4, 8 * keys_.size());
+        size_t at = 0;
+        for (const auto& [registrant, key] : keys_) store_be<uint64_t>(delivery.data, at += 8, key);
+    } else if (command.op == Op::register_key) {
+        keys_[nexus] = command.key;
+        if (command.key == 0) keys_.erase(nexus);
+        if (keys_.empty()) is_reserved_for_registrants_ = false;
+    } else if (!keys_.contains(nexus) || keys_[nexus] != command.key) {
+        return Outcome::conflict;
+    } else if (command.op == Op::reserve_for_registrants) {
+        is_reserved_for_registrants_ = true;
+    } else {
+        const auto is_victim = [&](const auto& entry) {
+            return entry.second == command.victim_key && entry.first != nexus;
+        };
+        if (std::erase_if(keys_, is_victim) == 0 && command.victim_key != command.key)
+            return Outcome::conflict;
+    }
+    return Outcome::good;
+}
+
+Outcome Array::carry_out(Delivery& delivery) {
+    Nexus& nexus = *delivery.nexus;
+    const Op op = delivery.command.op;
+    if (op == Op::reset) {
+        reset();
+        return Outcome::good;
+    }
+    if (std::exchange(nexus.resets_seen, resets_) != resets_) return Outcome::unit_attention;
+    if (op == Op::release) {
+        if (reserved_by_ == nexus.number) reserved_by_ = 0;
+        return Outcome::good;
+    }
+    if (reserved_by_ != 0 && reserved_by_ != nexus.number) return Outcome::conflict;
+    if (op == Op::reserve) reserved_by_ = nexus.number;
+    if (op == Op::reserve || op == Op::test) return Outcome::good;
+    return op >= Op::register_key ? reserve_persistently(delivery) : transfer(delivery);
+}
+
+class ArraySession final : public Session, public std::enable_shared_from_this<ArraySession> {
+public:
+    ArraySession(Array& array, std::shared_ptr<Host> host, size_t path)
+        : array_(array),
+          simulator_(array.simulator_),
+          host_(std::move(host)),
+          path_(path),
+          nexus_(std::make_shared<Array::Nexus>(
+              Array::Nexus{++array.nexuses_, array.power_cycles, array.resets_})),
+          changed_(host_->process) {}
+
+    Reply execute(const LunCommand& command, Patience& patience) override {
+        const Instant now = host_->process.now();
+        if (host_->is_dead) sever();
+        if (nexus_->is_cut || now >= command.send_by ||
+            (command.lease != nullptr && now >= command.lease->expiry())) {
+            return {Outcome::unsent, "not sent"};
+        }
+        array_.commands[command.op]++;
+        const auto delivery = std::make_shared<Array::Delivery>(
+            Array::Delivery{nexus_, host_, command, std::vector<uint8_t>(command.data.size())});
+        const bool reads = command.op == Op::read || command.op == Op::read_keys;
+        if (!reads) command.data.copy_to(delivery->data);
+        if (host_->on_send) host_->on_send();
+        send(delivery);
+
+        leased_ += command.lease != nullptr ? 1 : 0;
+        std::unique_lock lock(mutex_);
+        int silent_ticks = 0;
+        while (!delivery->outcome && !nexus_->is_cut) {
+            changed_.wait(lock, patience.next_look());
+            if (delivery->outcome || host_->process.now() < patience.next_look()) continue;
+            silent_ticks = is_reachable() ? 0 : silent_ticks + 1;
+            if (patience.exhausted() || silent_ticks == 3) sever();
+        }
+        leased_ -= command.lease != nullptr ? 1 : 0;
+        if (!delivery->outcome) return {Outcome::lost, "no answer"};
+        if (reads && delivery->outcome == Outcome::good) command.data.copy_from(delivery->data);
+        return {*delivery->outcome, "", delivery->outcome == Outcome::unit_attention};
+    }
+
+    Reply describe(LunInfo& info, Patience& patience) override {
+        info = array_.info;
+        const Reply reply = execute({Op::test}, patience);
+        return reply.outcome == Outcome::conflict ? Reply()
+                                                  : reply;  // INQUIRY passes a reservation
+    }
+
+    bool broken() override { return nexus_->is_cut; }
+    void cut() override { sever(); }
+    void cut_if_leased() override {
+        if (leased_ > 0) sever();
+    }
+
+private:
+    bool happens(uint64_t odds) { return odds != 0 && simulator_.random().one_in(odds); }
+    Duration hop() {
+        return simulator_.random().between(20us, happens(array_.faults.slow) ? 500ms : 300us);
+    }
+
+    [[nodiscard]] bool is_reachable() const {
+        return simulator_.elapsed() >= host_->path_down_until[path_] &&
+               nexus_->power_cycles == array_.power_cycles;
+    }
+
+    // All tasks share one thread, so the mutex is needed only for Condition's sake.
+    void sever() {
+        nexus_->is_cut = true;
+        array_.end_if_over(*nexus_);
+        changed_.notify_all();
+    }
+
+    void send(const std::shared_ptr<Array::Delivery>& delivery) {
+        if (nexus_->power_cycles != array_.power_cycles &&
+            simulator_.elapsed() >= array_.down_until_)
+            return sever();
+        if (!is_reachable()) return;
+        const LunCommand& command = delivery->command;
+        const bool is_late =
+            host_->is_dead ? simulator_.random().one_in(2) : happens(array_.faults.late_landing);
+        delivery->is_torn =
+            command.op == Op::write && command.data.size() > array_.info.sector_size &&
+            (host_->is_dead ? simulator_.random().one_in(3) : happens(array_.faults.torn_write));
+        nexus_->in_flight++;
+        const Duration latest =
+            host_->is_dead ? array_.latest_landing_of_dead : array_.latest_landing;
+        simulator_.after(is_late ? simulator_.random().between(1ms, latest) : hop(),
+                         [self = shared_from_this(), delivery] { self->land(delivery); });
+        if (host_->is_dead || (is_late && simulator_.random().one_in(2))) sever();
+    }
+
+    void land(const std::shared_ptr<Array::Delivery>& delivery) {
+        nexus_->in_flight--;
+        if (nexus_->power_cycles != array_.power_cycles) return;
+        const Outcome busy = simulator_.random().one_in(2) ? Outcome::busy : Outcome::queue_full;
+        Outcome outcome = happens(array_.faults.busy) ? busy : array_.carry_out(*delivery);
+        array_.end_if_over(*nexus_);
+        if (delivery->command.op == Op::compare_and_write && outcome == Outcome::good &&
+            happens(array_.faults.false_miscompare)) {
+            outcome = Outcome::miscompare;
+        }
+        const bool is_lost = happens(array_.faults.lost_reply);
+        simulator_.after(hop(), [self = shared_from_this(), delivery, outcome, is_lost] {
+            if (is_lost) return self->sever();
+            if (self->nexus_->is_cut || !self->is_reachable()) return;
+            delivery->outcome = outcome;
+            self->changed_.notify_all();
+        });
+    }
+
+    Array& array_;
+    Simulator& simulator_;
+    const std::shared_ptr<Host> host_;
+    const size_t path_;
+    const std::shared_ptr<Array::Nexus> nexus_;
+    std::mutex mutex_;
+    Condition changed_;
+    unsigned leased_ = 0;
+};
+
+class ArrayPath final : public Path {
+public:
+    ArrayPath(Array& array, std::shared_ptr<Host> host, size_t path)
+        : array_(array), host_(std::move(host)), path_(path) {}
+
+    [[nodiscard]] std::string name() const override { return fmt::format("path {}", path_); }
+
+    Result<std::shared_ptr<Session>> connect(Patience& /*patience*/) override {
+        host_->process.sleep(1ms);
+        if (host_->is_dead || array_.simulator_.elapsed() <
+                                  std::max(array_.down_until_, host_->path_down_until[path_])) {
+            return fail(Code::unreachable, "the path is down");
+        }
+        return std::make_shared<ArraySession>(array_, host_, path_);
+    }
+
+private:
+    Array& array_;
+    const std::shared_ptr<Host> host_;
+    const size_t path_;
+};
+
+std::vector<std::unique_ptr<Path>> Array::paths_for(const std::shared_ptr<Host>& host) {
+    std::vector<std::unique_ptr<Path>> paths;
+    for (size_t path = 0; path < host->path_down_until.size(); path++)
+        paths.push_back(std::make_unique<ArrayPath>(*this, host, path));
+    return paths;
+}
+
+}  // namespace vmfs::sim

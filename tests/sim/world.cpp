@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "sim/world.h"
+
+#include "sim/workload.h"
+
+namespace vmfs::sim {
+namespace {
+
+// Every run differs in its set-up, and in which faults it has at all.
+struct Scenario {
+    uint64_t members;
+    LunInfo lun;
+    Locking locking;
+    Fencing fencing;
+    size_t paths;
+    uint64_t steps;
+    // The odds against each, for one command.
+    uint64_t death, freeze, outage, power_cut, reset;
+};
+
+uint64_t draw_odds(Random& random, uint64_t likeliest) {
+    return random.one_in(2) ? 0 : likeliest << random.below(4);
+}
+
+Scenario draw_scenario(Random& random) {
+    Scenario scenario{random.one_in(200) ? random.between(16, 64) : random.between(2, 4)};
+    scenario.lun = {.size = scenario.members > 4 ? 256 * MiB : 40 * MiB,
+                    .sector_size = random.one_in(6) ? 4096U : 512U,
+                    .has_fua = !random.one_in(6),
+                    .device_id = "simulated"};
+    scenario.locking = random.one_in(2) ? Locking::reserve : Locking::compare_and_write;
+    scenario.fencing = scenario.locking == Locking::compare_and_write && random.one_in(3)
+                           ? Fencing::array
+                           : Fencing::lease;
+    scenario.paths = random.between(1, 2);
+    scenario.steps = scenario.members > 4 ? 2 : random.between(3, 6);
+    // A crowd sends many commands just waiting.
+    const uint64_t crowd = divide_up(scenario.members, 4);
+    scenario.death = draw_odds(random, 80 * crowd);
+    scenario.freeze = draw_odds(random, 120 * crowd);
+    scenario.outage = draw_odds(random, 250 * crowd);
+    scenario.power_cut = draw_odds(random, 120 * crowd);
+    scenario.reset = draw_odds(random, 30 * crowd);
+    return scenario;
+}
+
+template <typename T>
+T certain(std::string_view what, Result<T> result) {
+    if (!result) violation(fmt::format("{}, without faults: {}", what, result.error().message));
+    return detail::take_value(std::move(result));
+}
+
+struct Template {
+    Medium medium;
+    Layout layout;
+};
+
+// Formatting takes longer than a run, so each kind of volume is made once.
+const Template& template_for(const Scenario& scenario) {
+    static std::map<std::tuple<uint64_t, uint32_t, Locking, Fencing>, Template> made;
+    const auto [entry, is_new] = made.try_emplace(
+        {scenario.lun.size, scenario.lun.sector_size, scenario.locking, scenario.fencing});
+    Template& result = entry->second;
+    if (!is_new) return result;
+    Simulator simulator(0);
+    Array array(simulator, {.size = scenario.lun.size, .sector_size = scenario.lun.sector_size});
+    const auto host = std::make_shared<Host>(Host{simulator.add_process()});
+    host->process.spawn([&] {
+        result.layout = certain(
+            "format",
+            format_array(array, host, {.locking = scenario.locking, .fencing = scenario.fencing}));
+        const auto volume = certain("open", open_volume(array, host));
+        for (int index = 0; index < lasting_files; index++) {
+            const auto file = certain(
+                "create", volume->create_file(lasting_name(index, false), {}, IfExists::fail));
+            if (index > 0) certain("resize", file->resize(4 * MiB));
+            certain("link", file->link(lasting_name(index, false), IfExists::fail));
+        }
+        certain("mkdir", volume->make_directory(path_of("/lasting"), {}));
+        certain("mkdir", volume->make_directory(path_of("/d0"), {}));
+    });
+    if (!simulator.run()) violation("format does not finish");
+    array.medium.flush();
+    result.medium = array.medium;
+    return result;
+}
+
+class SeededRun {
+public:
+    SeededRun(uint64_t seed, bool verbose)
+        : simulator_(seed),
+          random_(simulator_.random()),
+          scenario_(draw_scenario(random_)),
+          template_(template_for(scenario_)),
+          array_(simulator_, scenario_.lun),
+          world_{
+              .simulator = simulator_, .array = array_, .random = random_, .is_verbose = verbose},
+          joins_left_(template_.layout.superblock.slot_count - 2) {}
+
+    uint64_t run() {
+        array_.medium = template_.medium;
+        array_.keeps_reservation_of_lost_session = random_.one_in(2);
+        if (scenario_.fencing == Fencing::array) array_.latest_landing_of_dead = 3min;
+        const uint64_t crowd = divide_up(scenario_.members, 4);
+        array_.faults = {draw_odds(random_, 20),          draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 100 * crowd), draw_odds(random_, 5),
+                         draw_odds(random_, 10),          draw_odds(random_, 100 * crowd)};
+        simulator_.after(150s, [this] { end_faults(); });
+        for (uint64_t member = 0; member < scenario_.members; member++)
+            start_member(scenario_.steps);
+        if (!simulator_.run(20min)) violation("work does not resume once the faults end");
+
+        end_faults();
+        const auto host = std::make_shared<Host>(Host{simulator_.add_process()});
+        host->process.spawn([&] { examine(host); });
+        if (!simulator_.run(30min)) violation("the final recovery does not finish");
+        return random_.next() ^ simulator_.elapsed().count();
+    }
+
+private:
+    struct Life {
+        std::shared_ptr<Host> host;
+        Volume* volume = nullptr;
+        Tenure tenure = {};
+    };
+
+    bool happens(uint64_t odds) { return world_.has_faults && odds != 0 && random_.one_in(odds); }
+    Duration some_time() {
+        return random_.between(1ms, std::array<Duration, 3>{2s, 18s, 45s}.at(random_.below(3)));
+    }
+
+    void end_faults() {
+        world_.has_faults = false;
+        array_.faults = {.torn_write = array_.faults.torn_write != 0 ? UINT64_MAX : 0};
+    }
+
+    void note(const Life& life, std::string_view fault) const {
+        if (world_.is_verbose)
+            fmt::print("{:12.6f} {} FAULT {}\n",
+                       static_cast<double>(simulator_.elapsed() / 1us) / 1e6, life.tenure.slot,
+                       fault);
+    }
+
+    void strike(const std::shared_ptr<Life>& life) {
+        Host& host = *life->host;
+        if (life->volume != nullptr && life->volume->member() != nullptr)
+            life->tenure = life->volume->member()->tenure();
+        if (life->volume != nullptr && !host.is_dead && happens(scenario_.death)) {
+            note(*life, "death");
+            host.is_dead = true;
+            simulator_.after(0s, [life] {
+                if (life->volume != nullptr) life->volume->lun().shut_down();
+            });
+        }
+        if (happens(scenario_.freeze)) {
+            note(*life, "freeze");
+            host.process.freeze(some_time());
+        }
+        if (happens(scenario_.outage)) {
+            note(*life, "outage");
+            const Duration until = simulator_.elapsed() + some_time();
+            host.path_down_until[random_.below(scenario_.paths)] = until;
+            if (random_.one_in(2)) std::ranges::fill(host.path_down_until, until);
+        }
+        if (happens(scenario_.reset))
+            simulator_.after(random_.between(0us, 600us), [this] { array_.reset(); });
+        if (happens(scenario_.power_cut)) {
+            note(*life, "power cut");
+            array_.power_cycle(random_.one_in(4) ? some_time() : 10ms);
+            for (auto& [serial, model] : world_.files) model.lose_unflushed();
+        }
+    }
+
+    // The rule that all others rest on.
+    void check_landing(const Life& life, uint64_t offset) const {
+        const Superblock& superblock = template_.layout.superblock;
+        if (!life.tenure || offset < superblock.logs.value) return;
+        Record record;
+        array_.medium.read(superblock.slot_table().claim(life.tenure.slot).value, record.bytes);
+        const Claim claim = certain("a slot", decode<Claim>(record));
+        const bool is_being_evicted =
+            scenario_.fencing == Fencing::array && claim.state == SlotState::replaying;
+        if (claim.generation != life.tenure.generation ||
+            (claim.state != SlotState::active && !is_being_evicted)) {
+            violation(
+                fmt::format("a write of slot {} landed after its takeover", life.tenure.slot));
+        }
+    }
+
+    void start_member(uint64_t steps) {
+        if (steps == 0 || joins_left_ == 0) return;
+        joins_left_--;
+        const auto drift = static_cast<int>(random_.below(20'001)) - 10'000;
+        const auto life = std::make_shared<Life>(Life{std::make_shared<Host>(
+            Host{simulator_.add_process(drift), std::vector<Duration>(scenario_.paths)})});
+        lives_.push_back(life);
+        const std::weak_ptr<Life> weak = life;
+        life->host->on_send = [this, weak] { strike(weak.lock()); };
+        life->host->on_landed = [this, weak](uint64_t offset) {
+            check_landing(*weak.lock(), offset);
+        };
+        life->host->process.spawn([this, life, steps] { live(*life, steps); });
+    }
+
+    void live(Life& life, uint64_t steps) {
+        Process& process = life.host->process;
+        process.sleep(random_.between(0ms, random_.one_in(2) ? 2ms : 3s));
+        if (auto volume =
+                open_volume(array_, life.host, {.member = {"member"}, .mapping_cache_size = 0})) {
+            life.volume = volume->get();
+            Workload workload(world_, process, **volume);
+            for (; steps > 0 && (*volume)->lun().lease().not_revoked(); steps--) workload.step();
+            volume->reset();
+            life.volume = nullptr;
+        }
+        start_member(steps);
+    }
+
+    void empty(Volume& volume, Workload& workload, const VolumePath& directory) {
+        for (const FileStatus& file : certain("list", volume.list(directory))) {
+            const VolumePath path = directory.child(file.name);
+            if (certain("stat", file.descriptor).kind == FileKind::directory) {
+                empty(volume, workload, path);
+            } else {
+                certain("verify", workload.verify(path));
+            }
+            certain("remove", volume.remove(path));
+        }
+    }
+
+    void examine(const std::shared_ptr<Host>& host) {
+        host->process.sleep(1min);
+        const auto volume = certain("open", open_volume(array_, host));
+        const auto must_be_sound = [&](std::string_view when) {
+            const CheckReport report = certain("check", volume->check());
+            if (!report.problems.empty())
+                violation(fmt::format("check, {}: {}", when, report.problems.front().problem));
+            return report;
+        };
+        certain("recover", volume->recover());
+        if (must_be_sound("after recovery").members != 0) violation("a dead member keeps its slot");
+        for (int index = 0; index < lasting_files; index++) {
+            if (volume->stat(lasting_name(index, false)).has_value() ==
+                volume->stat(lasting_name(index, true)).has_value()) {
+                violation("a rename was not atomic");
+            }
+        }
+        Workload workload(world_, host->process, *volume);
+        empty(*volume, workload, {});
+        const SpaceReport space = certain("space", volume->space());
+        if (space.free_bytes != space.total_bytes || space.free_files + 1 != space.total_files)
+            violation("space has leaked");
+        must_be_sound("when empty");
+    }
+
+    Simulator simulator_;
+    Random& random_;
+    const Scenario scenario_;
+    const Template& template_;
+    Array array_;
+    World world_;
+    uint64_t joins_left_;
+    std::vector<std::shared_ptr<Life>> lives_;
+};
+
+}  // namespace
+
+VolumePath lasting_name(int file, bool second) {
+    return path_of(fmt::format(fmt::runtime(second ? "/lasting/{}" : "/lasting-{}"), file));
+}
+
+uint64_t run_seed(uint64_t seed, bool verbose) {
+    return SeededRun(seed, verbose).run();
+}
+
+}  // namespace vmfs::sim

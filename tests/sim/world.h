@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// One seeded run: an array, members that come and go, faults, and the final checks.
+#pragma once
+
+#include "sim/joining.h"
+#include "sim/model.h"
+
+namespace vmfs::sim {
+
+struct World {
+    Simulator& simulator;
+    Array& array;
+    Random& random;
+    std::map<uint64_t, FileModel> files = {};  // by serial
+    uint64_t openings = 0;
+    bool has_faults = true;
+    bool is_verbose = false;
+
+    FileModel& model_of(FileId file) {
+        return files.try_emplace(file.serial, file.serial).first->second;
+    }
+};
+
+// Never deleted: each is at all times under exactly one of its two names.
+inline constexpr int lasting_files = 3;
+VolumePath lasting_name(int file, bool second);
+
+// Returns only if every check held, with a digest of all that happened.
+uint64_t run_seed(uint64_t seed, bool verbose);
+
+}  // namespace vmfs::sim
