@@ -118,6 +118,12 @@ class Proxy:
         self._run(apply())
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        # A real server would not hear of it yet, and LIO lets a silent login hold up all others.
+        while self._stalled and not self._cut:
+            await self._changed.wait()
+        if self._cut or reader.exception():
+            _reset(writer)
+            return
         try:
             server = await asyncio.open_connection("127.0.0.1", self._upstream_port)
         except OSError:

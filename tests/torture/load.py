@@ -34,9 +34,10 @@ class Load:
         self._running: Optional[Future[None]] = None
         self.batches = 0
 
-    def start(self) -> None:
+    def start(self, rest: float = 0) -> None:
+        """`rest` is the pause between two batches, in seconds."""
         self._stopping.clear()
-        self._running = self._thread.submit(self._work)
+        self._running = self._thread.submit(self._work, rest)
 
     def advance(self, batches: int = 3) -> None:
         """Waits for more I/O to succeed."""
@@ -91,8 +92,8 @@ class Load:
         first = self._random.randrange(len(region) - count + 1)
         return region[first : first + count]
 
-    def _work(self) -> None:
-        while not self._stopping.is_set():
+    def _work(self, rest: float) -> None:
+        while not self._stopping.wait(rest):
             self._write_batch()
             if self._random.random() < 0.3:
                 self._disk.flush()

@@ -33,7 +33,7 @@ class Torture:
             self.volume.create(path, DISK_SIZE)
         self.model = Model(tag=1)
         self.bystander = Host(lab, self.volume, OTHER_DISK)
-        self.bystander.attach(Model(tag=2), self.random.getrandbits(32)).start()
+        self.bystander.attach(Model(tag=2), self.random.getrandbits(32)).start(rest=0.05)
         self.host = self.adopt(Host(lab, self.volume, DISK))
 
     def play(self, name: str) -> None:
@@ -43,6 +43,7 @@ class Torture:
             host.load.advance()
         self.host.load.stop()
         self.host.load.verify()
+        self.volume.check()
         self.host.load.start()
 
     def finish(self) -> None:
