@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from harness.paths import MiB
-from harness.process import run, run_failing
+from harness.process import free_port, run, run_failing
 from harness.volume import Volume
 
 
@@ -108,6 +108,12 @@ def test_an_unformatted_lun_is_named_as_such(lab):
     lun = lab.lun("tgt", 32 * MiB)
     with unchanged(lun):
         assert all("vmfsctl format" in message for message in refusals(lun))
+
+
+def test_an_unreachable_portal_is_named():
+    portal = f"127.0.0.1:{free_port()}"
+    for message in refusals(f"iscsi://{portal}/iqn.2026-01.test.lab:none/1"):
+        assert portal in message and "refused" in message
 
 
 def test_a_silent_portal_is_given_up_on(lab):

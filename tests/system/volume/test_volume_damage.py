@@ -117,6 +117,19 @@ def test_leaked_blocks_are_returned(damage):
     damage.files_are_intact("/vm/two")
 
 
+def test_blocks_in_use_that_are_marked_free_are_marked_again(damage):
+    clusters = damage.records(b"CLUS")
+    damage.volume.create("/late", 8 * MiB)
+    damage.volume.io("/late", "write -P 9 0 8M")
+    free = damage.volume.free_bytes()
+    for at, record in clusters.items():
+        damage.write(at, record)
+    damage.is_found_and_repaired("free")
+    assert damage.volume.free_bytes() == free
+    damage.volume.create("/filler", free // MiB * MiB - 2 * MiB, "zeroed")
+    damage.volume.io("/late", "read -P 9 0 8M")
+
+
 def test_a_wrong_free_count_is_corrected(damage):
     free = damage.volume.free_bytes()
     for at in damage.records(b"CLUS"):

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -83,6 +84,20 @@ def test_a_frozen_member_sends_none_of_its_queued_writes_after_a_takeover(lab, s
     assert "failed" in vm.io("disk", "write 0 4k", check=False)
 
 
+def test_a_member_frozen_half_way_through_sending_a_write_does_not_finish_it(lab):
+    volume = fast_volume(lab.lun("tgt"))
+    volume.io("/disk", "write -P 1 0 1M")
+    library, source = lab.dir / "freeze.so", Path(__file__).with_name("freeze_in_write.c")
+    run("cc", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o", library, source)
+    command = ["qemu-io", "-f", "raw", "-c", "write -P 2 0 3k", volume.url("/disk")]
+    writer = lab.spawn(*command, env={"LD_PRELOAD": str(library)})
+    wait_for(lambda: "T (stopped)" in Path(f"/proc/{writer.pid}/status").read_text(), "the freeze")
+    volume.io("/disk", "write -P 3 0 1M")
+    writer.thaw()
+    assert writer.wait() == 1
+    volume.io("/disk", "read -P 3 0 1M")
+
+
 def test_a_member_that_was_frozen_and_missed_by_nobody_goes_on(lab, lun):
     volume = fast_volume(lun)
     vm = start(lab, volume)
@@ -130,6 +145,21 @@ def test_stop_and_quit_return_during_an_outage(lab):
     assert "aio_write failed" in vm.process.output()
     vm.quit()
     volume.io("/disk", "read -P 1 0 1M")
+
+
+def test_a_lun_that_is_gone_is_told_from_a_target_that_is_down(lab):
+    lun = lab.lun("tgt")
+    vm = start(lab, fast_volume(lun))
+    lun.target.stop()
+    vm.qmp.event(LEASE, state="fenced")
+    time.sleep(2)
+    assert status(vm)["lease"]["state"] == "fenced"
+    lun.target.start()
+    vm.io("disk", "read -P 1 0 1M")
+
+    lun.target.remove_lun(lun)
+    vm.qmp.event(LEASE, state="lost")
+    assert "failed" in vm.io("disk", "read 0 4k", check=False)
 
 
 def test_a_reservation_that_is_never_released_is_broken_before_anybody_fences(lab):

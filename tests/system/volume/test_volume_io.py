@@ -136,6 +136,22 @@ def test_convert_in_and_out_keeps_the_bytes_and_the_holes(lab, volume, image_for
     assert back.read_bytes() == image.read_bytes()
 
 
+def test_a_qcow2_chain_resolves_relative_names_and_commits(volume):
+    base, top = volume.url("/templates/base.qcow2"), volume.url("/vm/top.qcow2")
+    run("qemu-img", "create", "-f", "qcow2", base, "32M")
+    run("qemu-io", "-c", "write -P 1 0 2M", base)
+    run("vmfsctl", "mkdir", volume.url("/vm"))
+    run("qemu-img", "create", "-f", "qcow2", "-F", "qcow2", "-b", "../templates/base.qcow2", top)
+    run("qemu-io", "-c", "write -P 2 1M 2M", "-c", "read -P 1 0 1M", top)
+    assert len(run_json("qemu-img", "info", "--output=json", "--backing-chain", top)) == 2
+
+    run("qemu-img", "commit", top)  # reopens the base for writing
+    assert run("qemu-io", "-r", "-c", "read -P 1 0 1M", "-c", "read -P 2 1M 2M", base).stderr == ""
+    run("qemu-img", "rebase", "-b", "", top)
+    for url in (base, top):
+        assert run("qemu-img", "check", url).stderr == ""
+
+
 def test_qemu_img_bench_writes_its_pattern(volume):
     url = volume.create("/disk", 4 * MiB)
     run("qemu-img", "bench", "-f", "raw", "-w", "--pattern=7", "-c", 1024, "-d", 16, url)

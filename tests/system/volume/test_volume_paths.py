@@ -112,3 +112,24 @@ def test_io_follows_the_alua_states(lab, lio):
         wait_for_paths(vm, *states)
         assert carrier(vm, proxies) == best
     vm.quit()
+
+
+@pytest.mark.parametrize("fencing, number, survivor", [("array", 1, 3), ("lease", 2, 2)])
+def test_only_array_fencing_stops_a_write_that_arrives_after_the_takeover(
+    lab, lio, fencing, number, survivor
+):
+    """The second case is the limit that the docs state, and shows that the write does arrive."""
+    lun = lio.luns[number]
+    volume = Volume.format(lun, "--fencing", fencing, heartbeat_ms=300)
+    volume.create("/disk", 64 * MiB)
+    proxy = lab.proxy(lun.portal)
+    vm = lab.qemu(
+        *volume.through(proxy.portal).blockdev("/disk"), *virtio_blk("disk", share_rw=True)
+    )
+    vm.io("disk", "write -f -P 1 0 1M")
+    strand_a_write(vm, proxy)
+    vm.kill()
+    volume.io("/disk", "read -P 1 0 4k", "write -P 3 0 4k")
+    proxy.deliver()
+    wait_for(proxy.idle, "the target to have the late write")
+    volume.io("/disk", f"read -P {survivor} 0 4k")

@@ -8,7 +8,7 @@ from torture.model import PAGE, Model
 from torture.rounds import ROUNDS, Torture
 
 
-@pytest.mark.parametrize("kind", ["istgt", "tgt"])
+@pytest.mark.parametrize("kind", ["istgt", "tgt", "lio"])
 def test_every_kind_of_round(lab, kind):
     torture = Torture(lab, kind, seed=1, heartbeat_ms=FAST_HEARTBEAT_MS)
     for name in ROUNDS:
