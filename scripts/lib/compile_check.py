@@ -7,6 +7,7 @@ program as one file that includes all of its sources.
 """
 
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -47,19 +48,31 @@ def flags_of(command: str) -> list[str]:
     return flags
 
 
+def sources_in(file: Path) -> list[Path]:
+    """The file itself, or those that one of meson's unity files includes."""
+    if not re.search(r"-unity\d+\.cpp$", file.name):
+        return [file]
+    return [Path(name).resolve() for name in re.findall(r"#include<(.*)>", file.read_text())]
+
+
 def recorded(build: Path) -> Iterator[Unit]:
     for entry in json.loads((build / "compile_commands.json").read_text()):
-        source = (build / entry["file"]).resolve()
-        if source.is_relative_to(ROOT) and not source.is_relative_to(ROOT / "build"):
-            target = str(Path(entry["output"]).parent).removesuffix(".p")
-            yield Unit(target, build, flags_of(entry["command"]), [source])
+        for source in sources_in((build / entry["file"]).resolve()):
+            if source.is_relative_to(ROOT) and not source.is_relative_to(ROOT / "build"):
+                target = str(Path(entry["output"]).parent).removesuffix(".p")
+                yield Unit(target, build, flags_of(entry["command"]), [source])
 
 
 def core_units() -> list[Unit]:
     units: dict[str, Unit] = {}
+    seen: set[Path] = set()
     for unit in recorded(ROOT / "build/core"):
-        if units.setdefault(unit.name, unit) is not unit:
+        # The simulator compiles the core a second time.
+        if unit.sources[0] not in seen and units.setdefault(unit.name, unit) is not unit:
             units[unit.name].sources += unit.sources
+        seen.add(unit.sources[0])
+    if missed := {*(ROOT / "block").rglob("*.cpp"), *(ROOT / "tools").rglob("*.cpp")} - seen:
+        sys.exit(f"the build's records do not lead to {min(missed)}")
     return list(units.values())
 
 

@@ -4,6 +4,7 @@ fuzzers = {}
 subdir('esxi')
 subdir('stats')
 subdir('vmdk')
+subdir('volume')
 
 if get_option('fuzzers')
   foreach name, target : fuzzers

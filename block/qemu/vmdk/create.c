@@ -171,7 +171,7 @@ int coroutine_fn vmdk_chain_co_create_opts(BlockDriver *drv,
     };
 
     /* A bad mode has set @errp, and come back as the default. */
-    if (mode && strcmp(mode, PreallocMode_str(prealloc))) {
+    if (mode && strcmp(mode, PreallocMode_str(prealloc)) != 0) {
         return -EINVAL;
     }
     if (!vmdk_chain_is_parent_format(format)) {

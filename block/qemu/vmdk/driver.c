@@ -108,7 +108,7 @@ static void GRAPH_RDLOCK vmdk_chain_locate(BlockDriverState *bs, char **path,
     while (bdrv_primary_bs(leaf)) {
         leaf = bdrv_primary_bs(leaf);
     }
-    if (strcmp(leaf->drv->format_name, "file")) {
+    if (strcmp(leaf->drv->format_name, "file") != 0) {
         *path = g_strdup(leaf->filename);
         *folder = bdrv_dirname(bs->file->bs, NULL);
         return;
