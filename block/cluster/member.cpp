@@ -91,7 +91,7 @@ Result<> Member::lose_slot(const Claim& claim) {
 Result<> Member::renew() {
     const Instant sent = runtime_.now();
     const Instant expiry = lun_.lease().expiry();
-    const Disk disk = disk_.with(heartbeat_terms(std::max(expiry - sent, 0ns)));
+    const Disk disk = disk_.with(heartbeat_terms(std::max(expiry - sent, setup_.timing.poll())));
     const VolumeOffset address = setup_.slots.stamp(tenure_.slot);
     const Record stamp = disk.sealed(
         encode(Stamp{tenure_.generation, runtime_.random(), runtime_.wall_clock()}), address);

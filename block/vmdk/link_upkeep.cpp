@@ -360,7 +360,7 @@ Result<> Link::shrink(uint64_t size) {
     for (const size_t index : written_) {
         if (index >= kept) TRY(extents_[index]->settle());
     }
-    const Result<> recorded = record_size(kept, size);
+    Result<> recorded = record_size(kept, size);
     if (!recorded) {
         for (const size_t index : written_) TRY(extents_[index]->begin_writing());
         return recorded;

@@ -189,7 +189,7 @@ Result<> remove_once(Mount& mount, const VolumePath& path) {
     const auto entry = TRY(about(path.text(), find_in(mount, parent, path.last())));
     if (!entry) return no_such(path);
     BriefLocks locks(mount);
-    const auto locked = locks.take({{entry->file, path}});
+    auto locked = locks.take({{entry->file, path}});
     if (failed_with(locked, Code::corrupt)) {
         // A file too damaged to lock can still lose its name, unless somebody has it open.
         const auto lock = mount.disk.read<DiskLock>(entry->file.address);

@@ -208,7 +208,7 @@ Result<> OpenFile::change_lock(LockMode mode, bool activation) {
             TRY(mount_.file_locks->acquire({.file = id(), .path = path_, .upgrade = true}));
         held_.mode = held.mode;
         held_.generation = held.generation;
-        const auto ready = about(path_, prepare_for_writing());
+        auto ready = about(path_, prepare_for_writing());
         if (ready) mode_ = mode;
         if (!ready) held_.mode = TRY(mount_.file_locks->downgrade(held_)).mode;
         return ready;
@@ -222,11 +222,10 @@ Result<> OpenFile::change_lock(LockMode mode, bool activation) {
     if (io_.is_dirty()) return fail(Code::locked, "{} is still being written", path_);
     mode_ = LockMode::shared;
     io_.adopt_spares({});
-    const auto tidied =
-        edit_file(mount_, held_, [&](Node& node) -> Result<> {
-            if (is_modified_) node.touch();
-            return {};
-        }).and_then([&](const Descriptor&) { return return_spares(mount_, held_); });
+    auto tidied = edit_file(mount_, held_, [&](Node& node) -> Result<> {
+                      if (is_modified_) node.touch();
+                      return {};
+                  }).and_then([&](const Descriptor&) { return return_spares(mount_, held_); });
     is_modified_ = false;
     held_.mode = TRY(mount_.file_locks->downgrade(held_)).mode;
     return tidied;

@@ -106,7 +106,7 @@ Result<> Recovery::return_file(Tenure dead, VolumeOffset descriptor) {
     if (!lock.is_owned_by(dead) && !unfinished) return {};
     const auto held = TRY(mount_.file_locks->acquire_abandoned({descriptor, found.serial}));
     if (!held) return {};
-    const auto tidied = tidy_file(mount_, *held);
+    auto tidied = tidy_file(mount_, *held);
     TRY(mount_.file_locks->release(*held));
     return tidied;
 }

@@ -36,6 +36,7 @@ private:
         std::vector<DirectoryEntry> entries = {};
         std::string path = {};  // empty until a name is found
         bool is_listed = false;
+        bool is_held_here = false;  // by the member that is checking
     };
 
     // As they would be after every journal's replay.

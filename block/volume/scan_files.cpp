@@ -179,6 +179,8 @@ Result<> Scan::scan_file(VolumeOffset address, std::span<const Record> records) 
         crc32c(ConstBytes(records[1].bytes).subspan(8),
                crc32c(ConstBytes(records[0].bytes).subspan(8)))};
     Finding lock = lock_finding(records[0], address);
+    facts.is_held_here =
+        lock.problem.empty() && decode<DiskLock>(records[0])->is_owned_by(mount_.tenure());
     if (facts.descriptor && facts.descriptor->kind == FileKind::free) {
         if (!lock.problem.empty()) report_.problems.push_back(std::move(lock));
         return {};
@@ -270,9 +272,10 @@ void Scan::judge_nameless(VolumeOffset address, FileFacts& facts) {
     const bool is_unlinked =
         facts.descriptor && (facts.descriptor->flags & Descriptor::unlinked) != 0;
     const bool is_tended = std::ranges::any_of(ledgers_, [&](const auto& ledger) {
-        return ledger.first != mount_.tenure().slot && ledger.second.contains(address);
+        const bool is_ours = mount_.tenure() && ledger.first == mount_.tenure().slot;
+        return !is_ours && ledger.second.contains(address);
     });
-    if (facts.is_listed || (is_unlinked && is_tended)) return;
+    if (facts.is_listed || (is_unlinked && (is_tended || facts.is_held_here))) return;
     if (is_unlinked || !facts.descriptor) {
         facts.findings = {{is_unlinked ? "it was never finished, or is half deleted"
                                        : "it has no name, and its descriptor is damaged",

@@ -122,7 +122,7 @@ void Transaction::forget_page(VolumeOffset page) {
 }
 
 bool Transaction::has_room() const {
-    constexpr size_t one_step = 2 * records_per_page;
+    constexpr size_t one_step = size_t{2} * records_per_page;
     constexpr size_t most_locks = 48;  // they are written one at a time under a reservation
     constexpr size_t most_bytes = 4 * MiB;
     return journaled_ + one_step <= journal_capacity(mount_.layout.superblock) &&
@@ -165,7 +165,7 @@ Result<> Transaction::acquire_in_order(const std::set<VolumeOffset>& locks) {
             auto found = look_at(address, worth_waiting);
             if (failed_with(found, Code::corrupt)) break;  // the body finds out if it matters
             if (auto guard = TRY(std::move(found))) {
-                const auto taken = take({&*guard});
+                auto taken = take({&*guard});
                 if (taken) guards_.emplace(address, *guard);
                 if (taken) break;
                 if (taken.error().code != Code::contended) return taken;

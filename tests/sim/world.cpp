@@ -232,7 +232,7 @@ private:
         host->process.sleep(1min);
         const auto volume = certain("open", open_volume(array_, host));
         const auto must_be_sound = [&](std::string_view when) {
-            const CheckReport report = certain("check", volume->check());
+            CheckReport report = certain("check", volume->check());
             if (!report.problems.empty())
                 violation(fmt::format("check, {}: {}", when, report.problems.front().problem));
             return report;

@@ -44,7 +44,7 @@ Result<SourceFile> Sources::find(const SourceFile& folder,
     for (const std::string& name : spellings) {
         const SourceFile named =
             name.starts_with('/') ? SourceFile{folder.store, name} : folder.child(name);
-        const Result<SourceFile> file = at(named.url());
+        Result<SourceFile> file = at(named.url());
         const auto status = file ? file->stat() : Failure(file.error());
         if (status) return file;
         if (status.error().code != Code::not_found) return Failure(status.error());

@@ -100,3 +100,15 @@ TEST(repair_refuses_a_volume_in_use) {
         CHECK_FAILS(rig.peer()->repair([](const Finding&) {}), Code::locked, "vm1");
     });
 }
+
+TEST(a_half_made_file_is_no_damage_whichever_slot_its_maker_has) {
+    on_volume({.size = 32 * MiB}, {}, [](Rig& rig) {
+        Peer maker;
+        do {
+            maker = rig.peer();
+            MUST(maker->join());
+        } while (maker->member()->tenure().slot != 0);
+        const auto file = MUST(maker->create_file(path_of("/half"), {}, IfExists::fail));
+        rig.must_be_sound();
+    });
+}

@@ -30,7 +30,7 @@ TEST(random_requests_of_any_alignment_match_a_plain_array) {
             std::vector<uint8_t> model;
             sim::Random random(rig.array.info.sector_size);
             for (int step = 1; step < 300; step++) {
-                const uint64_t offset = random.below(step * 10 * KiB);
+                const uint64_t offset = random.below(10 * KiB * step);
                 const uint64_t length = random.below(random.one_in(4) ? MiB : 9000) + 1;
                 const uint64_t choice = random.below(8);
                 const uint8_t byte = choice < 5 ? step : 0;

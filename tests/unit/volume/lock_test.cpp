@@ -46,6 +46,7 @@ TEST(three_hundred_members_share_a_lock_and_the_last_keeps_a_writer_out) {
             MUST(make_file(writer, "/base", 0)->close());
             std::vector<Peer> peers;
             std::vector<std::unique_ptr<File>> files;
+            files.reserve(300);
             for (int index = 0; index < 300; index++) {
                 files.push_back(MUST(
                     peers.emplace_back(rig.peer())->open_file(path_of("/base"), LockMode::shared)));
