@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <algorithm>
 #include <csignal>
+#include <cstdio>
 
 #include "commands.h"
 
@@ -23,5 +24,10 @@ int main(int argc, char** argv) {
     std::signal(SIGPIPE, SIG_IGN);
     auto& commands = vmfs::tool::all_commands();
     std::ranges::sort(commands, {}, &vmfs::tool::Command::name);
-    return vmfs::tool::run_command_line(commands, argc, argv);
+    try {
+        return vmfs::tool::run_command_line(commands, argc, argv);
+    } catch (const std::exception& error) {
+        std::fprintf(stderr, "vmfsctl: %s\n", error.what());
+        return 1;
+    }
 }

@@ -1,4 +1,7 @@
 test('volume', executable('test-volume',
   'address_test.cpp', 'check_test.cpp', 'file_test.cpp', 'format_test.cpp', 'lease_test.cpp',
-  'lock_test.cpp', 'lun_test.cpp', 'names_test.cpp', 'scale_test.cpp',
+  'lock_test.cpp', 'lun_test.cpp', 'names_test.cpp',
   dependencies: [unit_dep, simulated_core_dep]))
+
+# Too slow under the sanitizers, so scripts/test runs it optimized, with the simulator.
+executable('test-scale', 'scale_test.cpp', dependencies: [unit_dep, simulated_core_dep])
