@@ -238,6 +238,14 @@ private:
             return report;
         };
         certain("recover", volume->recover());
+        // The claim of one that died while it joined may still have been on its way.
+        const auto died_joining = [](const auto& life) {
+            return life->host->is_dead && !life->tenure;
+        };
+        if (scenario_.fencing == Fencing::array && std::ranges::any_of(lives_, died_joining)) {
+            host->process.sleep(array_.latest_landing_of_dead);
+            certain("recover", volume->recover());
+        }
         if (must_be_sound("after recovery").members != 0) violation("a dead member keeps its slot");
         for (int index = 0; index < lasting_files; index++) {
             if (volume->stat(lasting_name(index, false)).has_value() ==
