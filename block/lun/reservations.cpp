@@ -88,6 +88,13 @@ Result<> evict_registrant(Lun& lun, uint64_t key, const Terms& terms) {
     return {};
 }
 
+Result<> keep_reservation(Lun& lun, Terms terms) {
+    if (TRY(is_registered(lun, keeper_key, terms))) return {};
+    terms.use = PathSet::Use::reserving;  // sessions that this kind of volume has no other use for
+    TRY(lun.run({.op = Op::register_key, .key = keeper_key}, terms)).route.session->cut();
+    return {};
+}
+
 Result<> unregister(Lun& lun, const Terms& terms) {
     const uint64_t key = lun.fencing_key();
     // Preempting one's own key removes it from every other session.

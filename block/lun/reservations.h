@@ -39,6 +39,11 @@ Result<bool> is_registered(Lun& lun, uint64_t key, const Terms& terms);
 // write that those sessions have sent, or still have to send, can land.
 Result<> evict_registrant(Lun& lun, uint64_t key, const Terms& terms);
 
+// The reservation ends with its last registration, and an evicted session could then write
+// again. So a takeover leaves one behind, under a key that no member has.
+inline constexpr uint64_t keeper_key = 2;
+Result<> keep_reservation(Lun& lun, Terms terms);
+
 // Removes the LUN's own registrations, those of its broken sessions included.
 Result<> unregister(Lun& lun, const Terms& terms);
 

@@ -42,12 +42,15 @@ Result<> refuse_live_members(const FoundSuperblock& old, const FormatOptions& op
         return fail(Code::locked, "its volume is in use by a live member, {}; stop that first",
                     alive->last.claim.member.text());
     }
-    if (old.superblock.fencing != Fencing::array || members.empty()) return {};
+    if (old.superblock.fencing != Fencing::array) return {};
+    if (members.empty() && !is_registered(lun, keeper_key, lun.bounded()).value_or(false))
+        return {};
     // The dead members' registrations would keep our writes out.
     if (old.superblock.names_each_session != 0) lun.paths().name_each_session();
     lun.use_array_fencing(lun.runtime().random() | 1);
     for (const MemberReport& dead : members)
         TRY(evict_registrant(lun, dead.last.claim.key, lun.bounded()));
+    TRY(evict_registrant(lun, keeper_key, lun.bounded()));
     return unregister(lun, lun.bounded());
 }
 

@@ -63,8 +63,10 @@ Result<bool> Recovery::replay(const Sighting& dead) {
     TRY(swap_records(disk, {&swap, 1}));
     if (!swap.done) return false;
 
-    if (mount_.layout.superblock.fencing == Fencing::array)
+    if (mount_.layout.superblock.fencing == Fencing::array) {
+        TRY(keep_reservation(disk.lun(), disk.terms()));
         TRY(evict_registrant(disk.lun(), dead.claim.key, disk.terms()));
+    }
     const auto records = TRY(records_to_replay(disk, mount_.layout.superblock, dead.tenure()));
     if (!records.empty()) RARE("a journal is replayed");
     if (!sabotaged(Sabotage::skip_replay)) TRY(disk.write(records));
