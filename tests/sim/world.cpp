@@ -238,11 +238,9 @@ private:
             return report;
         };
         certain("recover", volume->recover());
-        // The claim of one that died while it joined may still have been on its way.
-        const auto died_joining = [](const auto& life) {
-            return life->host->is_dead && !life->tenure;
-        };
-        if (scenario_.fencing == Fencing::array && std::ranges::any_of(lives_, died_joining)) {
+        // A dead member's claim or heartbeat may still have been on its way, and look like life.
+        const auto is_dead = [](const auto& life) { return life->host->is_dead; };
+        if (scenario_.fencing == Fencing::array && std::ranges::any_of(lives_, is_dead)) {
             host->process.sleep(array_.latest_landing_of_dead);
             certain("recover", volume->recover());
         }
