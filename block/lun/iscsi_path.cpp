@@ -12,6 +12,7 @@
 #include <boost/container/small_vector.hpp>
 
 #include "base/text.h"
+#include "base/units.h"
 #include "lun/lease.h"
 #include "lun/scsi.h"
 #include "lun/send_guard.h"
@@ -21,6 +22,20 @@ namespace {
 
 // Together they are shorter than the landing bound.
 constexpr int silent_ticks_allowed = 3;
+
+// istgt runs a LUN's commands one at a time, and a write waits in that line for any data that it
+// has to ask for. A sender that stalls then holds up every host, and one whose connection ends at
+// the wrong moment does so for 50 s. This much travels with the command, and is never asked for.
+constexpr size_t istgt_longest_write = 256 * KiB;
+
+// Whether an answered request is the standard INQUIRY, and shows istgt's product name.
+bool reveals_istgt(const scsi::Request& request) {
+    constexpr size_t product_at = 16;
+    std::array<uint8_t, 10> product{};
+    if (request.cdb[0] != 0x12 || request.cdb[1] != 0) return false;
+    request.data.slice(product_at, product.size()).copy_to(product);
+    return text_of(product) == "iSCSI DISK" || text_of(product) == "iSCSI Disk";
+}
 
 class IscsiSession final : public Session,
                            public SocketHandler,
@@ -35,13 +50,17 @@ public:
 
     Reply execute(const LunCommand& command, Patience& patience) override {
         if (command.op == Op::reset) return reset(patience);
-        scsi::ParameterList parameters;
-        return send(scsi::encode(command, sector_size_, parameters), command, patience);
+        if (command.op == Op::write && is_istgt_) return write_in_pieces(command, patience);
+        return send(command, patience);
     }
 
     Reply describe(LunInfo& info, Patience& patience) override {
-        Reply reply = scsi::describe(
-            [&](const scsi::Request& request) { return send(request, {}, patience); }, info);
+        const auto ask = [&](const scsi::Request& request) {
+            Reply answer = send(request, {}, patience);
+            if (answer.good() && reveals_istgt(request)) is_istgt_ = true;
+            return answer;
+        };
+        Reply reply = scsi::describe(ask, info);
         if (reply.good()) sector_size_ = info.sector_size;
         return reply;
     }
@@ -96,7 +115,13 @@ private:
         }
     }
 
+    Reply send(const LunCommand& command, Patience& patience) {
+        scsi::ParameterList parameters;
+        return send(scsi::encode(command, sector_size_, parameters), command, patience);
+    }
+
     Reply send(const scsi::Request& request, const LunCommand& limits, Patience& patience);
+    Reply write_in_pieces(const LunCommand& command, Patience& patience);
     Reply reset(Patience& patience);
     bool await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience);
     void service(int events);
@@ -109,6 +134,7 @@ private:
     Loop& loop_;
     const int lun_;
     uint32_t sector_size_ = 512;
+    bool is_istgt_ = false;
     std::atomic<bool> broken_{false};
 
     std::mutex mutex_;  // guards the rest, and all calls into libiscsi
@@ -260,6 +286,18 @@ Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
         reply.detail = fmt::format("SCSI status {:#x}", *call.status);
     } else if (request.whole && reads && task->residual_status == SCSI_RESIDUAL_UNDERFLOW) {
         return {Outcome::failed, "the target sent less data than was asked for"};
+    }
+    return reply;
+}
+
+Reply IscsiSession::write_in_pieces(const LunCommand& command, Patience& patience) {
+    Reply reply;
+    LunCommand piece = command;
+    const size_t size = command.data.size();
+    for (size_t done = 0; done < size && reply.good(); done += istgt_longest_write) {
+        piece.offset = command.offset + done;
+        piece.data = command.data.slice(done, std::min(istgt_longest_write, size - done));
+        reply = send(piece, patience);
     }
     return reply;
 }

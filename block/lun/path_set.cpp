@@ -18,17 +18,6 @@ bool usable(PathState state) {
     return state <= PathState::non_optimized;
 }
 
-// A new session starts with unit attentions that concern no command of ours.
-template <typename Attempt>
-Reply past_unit_attentions(Attempt attempt) {
-    constexpr int most_queued = 16;
-    Reply reply = attempt();
-    for (int seen = 0; seen < most_queued && reply.outcome == Outcome::unit_attention; seen++) {
-        reply = attempt();
-    }
-    return reply;
-}
-
 }  // namespace
 
 std::string_view name_of(PathState state) {

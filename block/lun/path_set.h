@@ -27,6 +27,18 @@ struct Fingerprint {
     std::vector<uint8_t> bytes;
 };
 
+// Repeats `attempt` while its reply is a unit attention: news of some earlier event, of which a
+// session can have several queued. Not for a reservation's own writes, which must heed that news.
+template <typename Attempt>
+Reply past_unit_attentions(Attempt attempt) {
+    constexpr int most_queued = 16;
+    Reply reply = attempt();
+    for (int seen = 0; seen < most_queued && reply.outcome == Outcome::unit_attention; seen++) {
+        reply = attempt();
+    }
+    return reply;
+}
+
 class PathSet {
 public:
     // A reservation gets sessions of its own: another command could swallow the

@@ -22,11 +22,11 @@ Reservation::Reservation(Lun& lun, const Terms& terms, std::unique_lock<TaskMute
 
 Reservation::~Reservation() {
     Patience patience(lun_.runtime(), lun_.timing().landing_bound, lun_.timing().tick);
-    Reply reply;
-    do {
-        reply = route_.session->execute({Op::release}, patience);
-        lun_.paths().report(route_, reply);
-    } while (reply.outcome == Outcome::unit_attention && !patience.exhausted());
+    const Reply reply = past_unit_attentions([&] {
+        Reply attempt = route_.session->execute({Op::release}, patience);
+        lun_.paths().report(route_, attempt);
+        return attempt;
+    });
     // Most targets then drop the reservation; on the others, a member breaks it.
     if (!reply.good()) route_.session->cut();
 }
@@ -101,10 +101,8 @@ Result<> unregister(Lun& lun, const Terms& terms) {
     const auto answer = TRY(lun.run({.op = Op::preempt, .key = key, .victim_key = key}, terms));
     lun.use_array_fencing(0);
     Patience patience(lun.runtime(), terms.patience, lun.timing().tick);
-    Reply reply;
-    do {
-        reply = answer.route.session->execute({Op::register_key}, patience);
-    } while (reply.outcome == Outcome::unit_attention && !patience.exhausted());
+    const Reply reply = past_unit_attentions(
+        [&] { return answer.route.session->execute({Op::register_key}, patience); });
     if (!reply.good()) return lun.error_for(reply);
     return {};
 }

@@ -86,6 +86,9 @@ class Target(abc.ABC):
 
 
 class Istgt(Target):
+    # Once this is off, a restart gives istgt as it ships: one login at a time, a second each.
+    quick_logins = True
+
     def start(self) -> None:
         user, password = self.chap or ("unused", "unused")
         auth = self._folder / "auth.conf"
@@ -93,8 +96,10 @@ class Istgt(Target):
         config = self._folder / "istgt.conf"
         config.write_text("\n".join(self._configuration(auth)) + "\n")
         program = fetched("targets/usr/sbin/istgt")
-        log, env = self._folder / "istgt.log", {"LD_PRELOAD": str(self._quick_login())}
-        self.process = self._spawn(program, "-c", config, "-D", log=log, env=env)
+        env = {"LD_PRELOAD": str(self._quick_login())} if self.quick_logins else {}
+        self.process = self._spawn(
+            program, "-c", config, "-D", log=self._folder / "istgt.log", env=env
+        )
         for port in self.ports:
             self.process.connect(port).close()
 

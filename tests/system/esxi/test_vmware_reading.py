@@ -8,8 +8,8 @@ import pytest
 from harness.paths import GiB, KiB, MiB
 from harness.process import run, run_failing, run_json
 from harness.qemu import blockdev
+from harness.wiretap import Wiretap
 from system.esxi import vms, vmware
-from system.esxi.wire import Wiretap
 
 TiB = 1024 * GiB
 both_versions = pytest.mark.parametrize("version", [5, 6])
