@@ -72,18 +72,25 @@ public:
                                 ? part.device
                                 : fmt::format("{}, partition {}", part.device, part.partition));
         }
-        return Facts{{"format", fmt::format("vmware-vmfs{}", info.version)},
-                     {"version", uint64_t{info.version}},
-                     {"minor-version", uint64_t{info.minor_version}},
-                     {"uuid", info.uuid},
-                     {"label", info.label},
-                     {"read-only", true},
-                     {"flags", uint64_t{info.flags}},
-                     {"block-size", info.block_size},
-                     {"sub-block-size", info.sub_block_size},
-                     {"total-bytes", info.size},
-                     {"luns", parts},
-                     {"hosts", describe_hosts(hosts)}};
+        Facts facts{{"format", fmt::format("vmware-vmfs{}", info.version)},
+                    {"version", uint64_t{info.version}},
+                    {"minor-version", uint64_t{info.minor_version}},
+                    {"uuid", info.uuid},
+                    {"label", info.label},
+                    {"read-only", true},
+                    {"flags", uint64_t{info.flags}},
+                    {"block-size", info.block_size},
+                    {"sub-block-size", info.sub_block_size},
+                    {"total-bytes", info.size}};
+        // The files can be read without it, so damage here must not hide the rest.
+        if (const auto free = on_loop([&] { return volume_->free_bytes(); })) {
+            facts.emplace_back("free-bytes", *free);
+        } else {
+            facts.emplace_back("free-unknown-because", free.error().message);
+        }
+        facts.emplace_back("luns", parts);
+        facts.emplace_back("hosts", describe_hosts(hosts));
+        return facts;
     }
 
     Result<EntryStatus> stat(const std::string& path) override {

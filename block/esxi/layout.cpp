@@ -8,10 +8,12 @@ namespace {
 
 constexpr uint32_t vmfs5_major_version = 14;
 constexpr uint32_t vmfs6_major_version = 24;
-// The other flags say how hosts share the volume, and do not change how it is read.
+// These are the flags on public record. Only one of them changes how a volume is read.
+constexpr uint32_t known_volume_flags = 0x7fff;
 constexpr uint32_t dense_sub_blocks_flag = 0x4;
 
 constexpr uint32_t resource_magic = 0x72666d64;
+constexpr uint32_t known_resource_flags = 0x3f;
 constexpr uint32_t nested_resources_flag = 0x2;
 
 Result<> decode_sizes(const Fields& fields, Layout& layout) {
@@ -50,6 +52,9 @@ Result<Header> decode_header(ConstBytes bytes) {
                     "unknown VMFS major version {}; only {} (VMFS-5) and {} (VMFS-6) can be read",
                     major, vmfs5_major_version, vmfs6_major_version);
     }
+    if (const uint32_t unknown = fields.u32(0x19) & ~known_volume_flags; unknown != 0) {
+        return fail(Code::unsupported, "the volume has the unknown flags {:#x}", unknown);
+    }
     Layout layout{.vmfs6 = major == vmfs6_major_version,
                   .dense_sub_blocks = (fields.u32(0x19) & dense_sub_blocks_flag) != 0,
                   .pointer2_descriptor = {fields.u64(0xe1)}};
@@ -76,7 +81,12 @@ Result<ResourceLayout> decode_resource_header(const Layout& layout, ConstBytes b
     if (layout.vmfs6 && fields.u32(0x20) != resource_magic) {
         return fail(Code::corrupt, "its header has the magic number {:#x}", fields.u32(0x20));
     }
-    if (layout.vmfs6 && (fields.u32(0x28) & nested_resources_flag) != 0) {
+    const uint32_t flags = layout.vmfs6 ? fields.u32(0x28) : 0;
+    if ((flags & ~known_resource_flags) != 0) {
+        return fail(Code::unsupported, "it has the unknown flags {:#x}",
+                    flags & ~known_resource_flags);
+    }
+    if ((flags & nested_resources_flag) != 0) {
         return fail(Code::unsupported, "flag {:#x} marks a nested layout, which is not known here",
                     nested_resources_flag);
     }
@@ -84,12 +94,12 @@ Result<ResourceLayout> decode_resource_header(const Layout& layout, ConstBytes b
                              .clusters_per_group = fields.u32(0x04),
                              .first_group = fields.u32(0x08),
                              .resource_size = fields.u32(0x0c),
-                             .group_size = fields.u32(0x10)};
+                             .group_size = fields.u32(0x10),
+                             .count = fields.u32(0x14)};
     if (resources.per_cluster == 0) return fail(Code::corrupt, "it holds no resources");
     resources.group_header_size = resources.clusters_per_group * 2 * layout.alignment();
     const uint64_t cluster_size = resources.per_cluster * resources.resource_size;
-    if (resources.clusters_per_group == 0 || cluster_size == 0 ||
-        cluster_size > resources.group_size ||
+    if (resources.clusters_per_group == 0 || cluster_size > resources.group_size ||
         !fits(resources.group_header_size, cluster_size * resources.clusters_per_group,
               resources.group_size)) {
         return fail(Code::corrupt, "its groups of {} bytes cannot hold {} clusters of {} bytes",

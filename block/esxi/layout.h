@@ -49,13 +49,14 @@ struct Header {
 
 Result<Header> decode_header(ConstBytes bytes);
 
-// Where a resource file (.fdc.sf, .sbc.sf, .pbc.sf, .pb2.sf) keeps each resource.
+// Where a resource file (.fbb.sf, .fdc.sf, .sbc.sf, .pbc.sf, .pb2.sf) keeps each resource.
 struct ResourceLayout {
     uint64_t per_cluster = 0;
     uint64_t clusters_per_group = 0;
     uint64_t first_group = 0;
-    uint64_t resource_size = 0;
+    uint64_t resource_size = 0;  // 0 for VMFS-5's file blocks, which are not inside the file
     uint64_t group_size = 0;
+    uint64_t count = 0;
     uint64_t group_header_size = 0;
 
     // In the resource file.

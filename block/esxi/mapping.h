@@ -68,6 +68,7 @@ public:
     [[nodiscard]] FileSystem& file_system() const { return *file_system_; }
 
     Result<Descriptor> root_directory();
+    Result<Descriptor> allocation_file() { return system_descriptor(1); }
     Result<Descriptor> descriptor(uint32_t raw_address);
 
     // The first piece of a range inside a resource. It is always on the disk.

@@ -77,9 +77,8 @@ private:
         const Buffer block = TRY(partition_.read(
             manager_offset + header_size_ + member_names_offset, most_members * member_name_size));
         for (size_t index = 0; index < member_.member_count; ++index) {
-            const auto name =
-                Fields(block.bytes()).text(index * member_name_size, member_name_size);
-            if (!name.empty()) member_.member_names.emplace_back(name);
+            member_.member_names.emplace_back(
+                Fields(block.bytes()).text(index * member_name_size, member_name_size));
         }
         return {};
     }

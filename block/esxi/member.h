@@ -24,7 +24,7 @@ struct Member {
     uint32_t snapshot = 0;
     uint64_t volume_size = 0;
     uint32_t member_count = 1;
-    std::vector<std::string> member_names;  // kept up on the volume's first member only
+    std::vector<std::string> member_names;  // in the order that they joined; on the first only
     std::vector<Extent> extents;            // all inside the partition
 };
 

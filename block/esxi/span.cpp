@@ -2,6 +2,7 @@
 #include "esxi/span.h"
 
 #include <algorithm>
+#include <set>
 
 #include "base/text.h"
 
@@ -95,14 +96,19 @@ Failure Span::missing(uint64_t from, uint64_t to) const {
         return fail(Code::corrupt, "{}: no extent holds bytes {} to {} of the volume", name, from,
                     to);
     }
-    std::string names;
-    for (const std::string& member : lowest.member_names) {
-        names += (names.empty() ? "" : ", ") + printable(member);
+    // Each LUN's first extent began where the volume ended when it joined. So the first gap is
+    // the LUN that joined next after those that hold all the bytes before it.
+    std::set<size_t> earlier;
+    for (const Extent& extent : extents_) {
+        if (extent.volume_offset < from) earlier.insert(extent.member);
     }
+    const std::string& known_as = lowest.member_names.at(earlier.size());
     return fail(Code::not_found,
-                "{}: a LUN is missing, with bytes {} to {} of the VMware volume. It spans {} LUNs, "
-                "which ESXi calls {}; add each other LUN as span=LUN",
-                name, from, to, lowest.member_count, names);
+                "{}: the VMware volume spans {} LUNs, and lacks {}. LUN {} is missing{}; add each "
+                "other LUN as span=LUN",
+                name, lowest.member_count, lowest.member_count - members_.size(),
+                earlier.size() + 1,
+                known_as.empty() ? "" : ", which ESXi calls " + printable(known_as));
 }
 
 std::vector<Part> Span::parts() const {

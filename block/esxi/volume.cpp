@@ -2,6 +2,7 @@
 #include "esxi/volume.h"
 
 #include "base/text.h"
+#include "esxi/free_space.h"
 #include "esxi/heartbeats.h"
 #include "esxi/open_file.h"
 #include "esxi/paths.h"
@@ -117,6 +118,11 @@ Result<std::vector<Host>> Volume::hosts(Watch watch) {
     std::vector<Host> hosts = TRY(find_hosts(*file_system_));
     if (watch == Watch::yes) TRY(watch_hosts(*file_system_, hosts));
     return hosts;
+}
+
+Result<uint64_t> Volume::free_bytes() {
+    Resources resources(file_system_);
+    return count_free_bytes(resources);
 }
 
 Result<std::vector<Entry>> Volume::list(std::string_view path) {

@@ -56,6 +56,10 @@ public:
     enum class Watch { no, yes };
     Result<std::vector<Host>> hosts(Watch watch);
 
+    // By ESXi's own counts. It reads a sector for each 200 MiB of a VMFS-5 volume, and for each
+    // 512 MiB that thin files use on VMFS-6.
+    Result<uint64_t> free_bytes();
+
     // In the directory's own order, without "." and "..".
     Result<std::vector<Entry>> list(std::string_view path);
 

@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // vmfsctl mount.
-#include "access/vmware.h"
 #include "base/sync.h"
 #include "base/text.h"
 #include "commands.h"
@@ -18,12 +17,11 @@ Result<> run_mount(Runtime& runtime, const Arguments& arguments) {
     const auto loop = runtime.start_loop("vmfs-mount");
     Places places(runtime, arguments);
     const auto datastore = TRY(places.datastore(arguments.text("LUN")));
-    const auto vmware = vmware_volume_of(*datastore);
-    MountState state{*datastore, {runtime, *loop, *datastore}, vmware ? vmware->info().size : 0};
+    MountState state{*datastore, {runtime, *loop, *datastore}};
 
     std::string program = "vmfsctl";
     std::string options = "-osubtype=vmfs,fsname=vmfsctl";
-    if (vmware || arguments.has("--read-only")) options += ",ro";
+    if (datastore->own() == nullptr || arguments.has("--read-only")) options += ",ro";
     std::array words{program.data(), options.data()};
     fuse_args settings = FUSE_ARGS_INIT(static_cast<int>(words.size()), words.data());
     const fuse_operations operations = mount_operations();

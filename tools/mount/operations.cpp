@@ -116,11 +116,21 @@ int mount_readdir(const char* path, void* list, fuse_fill_dir_t add, off_t /*off
     });
 }
 
+SpaceReport vmware_space() {
+    MountState& state = mounted();
+    std::call_once(state.counted, [&] {
+        for (const auto& [name, fact] : state.datastore.info().value_or(Facts())) {
+            if (name == "total-bytes") state.vmware_space.total_bytes = std::get<uint64_t>(fact);
+            if (name == "free-bytes") state.vmware_space.free_bytes = std::get<uint64_t>(fact);
+        }
+    });
+    return state.vmware_space;
+}
+
 int mount_statfs(const char* /*path*/, struct statvfs* status) {
     return reply([&]() -> Result<> {
         Volume* volume = mounted().datastore.own();
-        const SpaceReport space =
-            volume == nullptr ? SpaceReport{mounted().total_bytes} : TRY(volume->space());
+        const SpaceReport space = volume == nullptr ? vmware_space() : TRY(volume->space());
         status->f_bsize = status->f_frsize = 4 * KiB;
         status->f_blocks = space.total_bytes / status->f_frsize;
         status->f_bfree = status->f_bavail = space.free_bytes / status->f_frsize;

@@ -13,7 +13,9 @@ namespace vmfs::tool {
 struct MountState {
     Datastore& datastore;
     OpenFiles files;
-    uint64_t total_bytes = 0;  // of a VMware volume, whose free space is not known
+    // Of a VMware volume. Counting its free space can take seconds, so it is done once.
+    std::once_flag counted = {};
+    SpaceReport vmware_space = {};
 };
 
 fuse_operations mount_operations();

@@ -106,6 +106,7 @@ void damage_and_read(ConstBytes input) {
         INVARIANT(volume || !undo.empty());
         if (!volume) return;
         if (input[0] == 254 || input[0] == 255) (void)(*volume)->hosts(Volume::Watch::no);
+        if (input[0] >= 224) (void)(*volume)->free_bytes();
         unsigned budget = 40;
         read_tree(**volume, "/", budget);
     });

@@ -11,6 +11,7 @@ import subprocess
 import pytest
 
 from harness.paths import GiB, KiB, MiB
+from harness.process import run_json
 from system.esxi import vmware
 
 both_versions = pytest.mark.parametrize("version", [5, 6])
@@ -63,6 +64,13 @@ def test_debian_lists_a_directory_and_follows_a_link(lab, version):
     listed = debian(volume, version, "ls", "/many").decode().split()
     assert listed == [".", "..", *(path.split("/")[-1] for path in files)]
     assert debian(volume, version, "cat", "/link") == b"text 299"
+
+
+def test_debian_counts_the_same_free_space_on_vmfs5(lab):
+    volume = vmware.build(lab, {"/a": {"source": filled(lab, MiB), "at": 700 * MiB}}, 5)
+    free = run_json("vmfsctl", "info", "--json", volume.luns[0])["free-bytes"]
+    assert 300 * MiB < free < 324 * MiB
+    assert f"Free size        : {free // MiB} MiB" in debian(volume, 5, "df").decode()
 
 
 @pytest.mark.skipif(not vmware.can_mount(), reason="NOT RUN: it needs /dev/fuse")

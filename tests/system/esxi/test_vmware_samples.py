@@ -6,7 +6,7 @@ import hashlib
 
 import pytest
 
-from harness.paths import KiB
+from harness.paths import KiB, MiB
 from harness.process import run, run_json
 from system.esxi import vmware
 
@@ -43,7 +43,10 @@ def test_every_file_has_its_expected_bytes(lab, sample, place):
 def test_its_label_listing_and_link(lab, sample):
     image, rows = sample
     version = rows[0]["volume"][4]
-    assert run_json("vmfsctl", "info", "--json", image)["label"] == f"VMFS{version} Test"
+    info = run_json("vmfsctl", "info", "--json", image)
+    assert info["label"] == f"VMFS{version} Test"
+    # As vmfs-tools counts the first. The second's system files fill it.
+    assert info["free-bytes"] == {"5": 241 * MiB, "6": 0}[version]
     listing = run("vmfsctl", "ls", f"vmfs:{image}#/directory").stdout
     assert all(name in listing for name in ["file1", "file5", "symlink"])
     run("vmfsctl", "cp", f"vmfs:{image}#/directory/symlink", lab.dir / "linked")

@@ -61,11 +61,14 @@ TEST(unknown_versions_and_states_are_named) {
         CHECK_FAILS(volume.with(2 * MiB, 0x1234), Code::corrupt, "0x1234");
         CHECK_FAILS(volume.with(2 * MiB + 4, 25), Code::unsupported, "major version 25");
         CHECK_FAILS(volume.with(2 * MiB + 4, 4), Code::unsupported, "major version 4");
+        CHECK_FAILS(volume.with(2 * MiB + 0x19, 0x18006), Code::unsupported, "flags 0x18000");
         CHECK_FAILS(volume.with(2 * MiB + 0xa1, 0), Code::unsupported, "block size 0");
         if (!rig.six) return;
         CHECK_FAILS(volume.with_on_lun(MiB + 0xca, 512), Code::unsupported, "alignment 512");
         CHECK_FAILS(volume.with(2 * MiB + 0x134, 512), Code::unsupported, "alignment 512");
         CHECK_FAILS(volume.with<uint16_t>(2 * MiB + 0x138, 64), Code::unsupported, "shift 64");
+        CHECK_FAILS(volume.with(rig.builder.content_of("/.sbc.sf") + 0x28, 0x44), Code::unsupported,
+                    "unknown flags 0x40");
     });
 }
 
@@ -75,6 +78,21 @@ TEST(vmfs_l_and_the_sharing_flags_change_nothing) {
         MUST(volume.with(2 * MiB, 0x2fabf15f));
         MUST(volume.with(2 * MiB + 0x19, 0x4406));
     });
+}
+
+TEST(free_space_is_counted_over_all_groups_and_bad_counts_are_an_error) {
+    on_both_versions(
+        [](Rig& rig) {
+            rig.builder.skip_to(5000 * MiB);
+            Volume& volume = rig.open();
+            const uint64_t last_block = rig.builder.content_of("/.pb2.sf");
+            CHECK_EQ(MUST(volume.free_bytes()), volume.info().size - last_block - MiB);
+            const uint64_t cluster = rig.builder.content_of("/.fbb.sf") + 0x10000;
+            rig.builder.poke<uint16_t>(cluster + (rig.six ? 4096 + 0x22 : 512 + 8), 999);
+            CHECK_FAILS(volume.free_bytes(), Code::corrupt, ".fbb.sf: there is no sound cluster 0");
+            MUST(volume.list("/"));
+        },
+        {.stretches = {{0, 9 * GiB + 256 * MiB}}});
 }
 
 TEST(bad_descriptors_are_named) {

@@ -1,5 +1,5 @@
 esxi_builder_lib = static_library('esxi-builder',
-  'builder/builder.cpp', 'builder/directories.cpp', 'builder/luns.cpp',
+  'builder/allocation.cpp', 'builder/builder.cpp', 'builder/directories.cpp', 'builder/luns.cpp',
   'builder/sparse_store.cpp', 'builder/storage.cpp',
   include_directories: test_includes, dependencies: base_dep)
 esxi_builder_dep = declare_dependency(link_with: esxi_builder_lib,

@@ -185,8 +185,12 @@ TEST(a_missing_lun_of_a_span_is_named) {
                 return Volume::open(rig.runtime, devices);
             };
             CHECK_FAILS(without(0), Code::not_found, "first LUN is missing");
-            CHECK_FAILS(without(1), Code::not_found, "bytes 268435456 to 536870912");
-            CHECK_FAILS(without(2), Code::not_found, "naa.6000:1, naa.6001:1, naa.6002:1");
+            CHECK_FAILS(without(1), Code::not_found,
+                        "LUN 2 is missing, which ESXi calls naa.6001:1;");
+            CHECK_FAILS(without(2), Code::not_found,
+                        "LUN 3 is missing, which ESXi calls naa.6002:1;");
+            CHECK_FAILS(Volume::open(rig.runtime, {rig.devices[0]}), Code::not_found,
+                        "spans 3 LUNs, and lacks 2. LUN 2 is missing");
         },
         three_luns);
 }

@@ -140,13 +140,14 @@ void Builder::finish() {
         start.addresses[block] = block_address(block);
     }
     write_descriptor(nodes_.at("/.vh.sf"), std::move(start));
-    Pool allocation{.per_cluster = 16, .clusters = 1};
+    Pool allocation{0, six_ ? 4U : 200U, 2, six_ ? 8192U : 0U};
     write_pool("/.fbb.sf", allocation, Shape::blocks);
     write_pool("/.fdc.sf", descriptors_, Shape::blocks);
     write_pool("/.sbc.sf", sub_blocks_,
                plan_.sub_blocks_behind_pointers ? Shape::pointers2 : Shape::blocks);
     write_pool("/.pbc.sf", pointers_, Shape::blocks);
     write_pool("/.pb2.sf", pointers2_, Shape::blocks);
+    write_allocation(allocation);
 }
 
 void Builder::set_lock(const std::string& path, uint32_t mode,

@@ -108,6 +108,8 @@ private:
     void add_entry(const std::string& path, const Node* node);
     void write_header();
     void write_pool(const std::string& path, Pool& pool, Shape shape);
+    // allocation.cpp
+    void write_allocation(Pool& pool);
     // storage.cpp
     uint64_t take_blocks(uint64_t count);
     [[nodiscard]] uint64_t block_address(uint64_t block) const;
