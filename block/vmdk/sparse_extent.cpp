@@ -36,6 +36,10 @@ SparseExtent::SparseExtent(const ExtentSetup& setup, SparseHeader header)
 Result<std::unique_ptr<Extent>> SparseExtent::open(const ExtentSetup& setup, SparseHeader header) {
     auto extent = std::make_unique<SparseExtent>(setup, std::move(header));
     TRY(extent->reload());
+    if (extent->is_cut_in_metadata()) {
+        setup.context.environment.warn(fmt::format(
+            "{} is cut short inside its metadata, and can only be read", printable(setup.path)));
+    }
     return extent;
 }
 
@@ -54,6 +58,10 @@ uint64_t SparseExtent::metadata_end() const {
         table_places_.empty() ? 0 : table_places_.back() * sector_size + header_.table_size();
     return std::max(
         {header_.overhead, header_.descriptor_at + header_.descriptor_size, directories, tables});
+}
+
+bool SparseExtent::is_cut_in_metadata() const {
+    return header_.overhead > round_up(end_, header_.grain_size);
 }
 
 bool SparseExtent::is_blank() {

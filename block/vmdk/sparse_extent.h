@@ -55,6 +55,7 @@ private:
     Result<> clear_entries(uint64_t offset);
     Result<> move_directories(SparseHeader& grown);
     [[nodiscard]] uint64_t metadata_end() const;
+    [[nodiscard]] bool is_cut_in_metadata() const;
 
     std::map<uint64_t, uint64_t> filling_;  // from start to end, ranges being allocated; locked
     bool needs_barrier_ = false;            // locked

@@ -20,7 +20,7 @@ public:
     Result<> run() {
         const uint64_t faults_before = findings_.faults;
         findings_.grains += divide_up(extent_.size(), header_.grain_size);
-        if (header_.overhead > round_up(extent_.end_, header_.grain_size)) {
+        if (extent_.is_cut_in_metadata()) {
             report("the file is cut short inside its metadata", false);
             return {};
         }

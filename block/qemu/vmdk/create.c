@@ -40,6 +40,11 @@ vmdk_chain_open_ref(BlockdevRef *ref, Error **errp)
     if (!bs) {
         return NULL;
     }
+    /* A volume's file has no name before this. */
+    WITH_GRAPH_RDLOCK_GUARD()
+    {
+        bdrv_refresh_filename(bs);
+    }
     blk = blk_co_new_with_bs(
         bs, BLK_PERM_CONSISTENT_READ | BLK_PERM_WRITE | BLK_PERM_RESIZE,
         BLK_PERM_ALL, errp);
@@ -78,7 +83,7 @@ vmdk_chain_create_on(BlockdevCreateOptionsVmdkChain *o, GPtrArray *files,
     ret =
         vmdk_chain_error(vmdk_plan_new(&spec, &plan, &message), &message, errp);
     if (ret == 0 && vmdk_plan_count(plan) != files->len) {
-        error_setg(errp, "This disk needs %zu files in 'extents'",
+        error_setg(errp, "The length of 'extents' must be %zu for this disk",
                    vmdk_plan_count(plan) - 1);
         return -EINVAL;
     }

@@ -141,6 +141,11 @@ static void vmdk_chain_peek_task(void *opaque)
 {
     VmdkChainPeek *peek = opaque;
 
+    assume_graph_lock(); /* vmdk_host_run() holds it */
+    /* A volume's file has no name before this.  An IOThread needs none. */
+    if (qemu_in_main_thread()) {
+        bdrv_refresh_filename(blk_bs(peek->blk));
+    }
     peek->cb(peek->opaque, (BdrvChild *)blk_root(peek->blk),
              blk_bs(peek->blk)->filename);
 }

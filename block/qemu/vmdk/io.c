@@ -98,7 +98,12 @@ int coroutine_fn vmdk_chain_co_block_status(BlockDriverState *bs,
     VmdkNode *node = vmdk_chain_traced(bs);
     VmdkRequest req = vmdk_chain_request(offset, bytes, NULL, 0, 0);
     VmdkPiece piece;
-    int ret = vmdk_node_map(node, &req, &piece);
+    /*
+     * block-stream copies all that is allocated, and a flat extent has every
+     * sector.  With nothing below, its holes read the same when unallocated.
+     */
+    bool through_files = !want_zero && !bs->backing && bdrv_is_read_only(bs);
+    int ret = vmdk_node_map(node, &req, through_files, &piece);
 
     if (ret < 0) {
         return ret;

@@ -111,6 +111,28 @@ def test_an_instant_import_takes_a_disk_over_2_tib(lab):
     vm.io("scsi0-0", "read -P 7 2048G 4k")
 
 
+@pytest.mark.parametrize("thick", [False, True])
+@pytest.mark.parametrize("maker", ["import", "qemu-img"])
+def test_streaming_copies_neither_holes_nor_blocks_to_be_zeroed(lab, maker, thick):
+    """The import's delta can mark a grain as zeros, and the vmfsSparse one cannot."""
+    files, image = plain_vm(lab, size=512 * MiB, thick=thick)
+    old, new = vmware.build(lab, files).url("/vm"), f"vmfs:{formatted(lab)}#/vm"
+    if maker == "import":
+        imported("--instant", old, new)
+    else:
+        parent = ["-b", f"{old}/vm.vmdk", "-F", "vmdk-chain"]
+        run("qemu-img", "create", "-f", "vmdk-chain", *parent, f"{new}/vm.vmdk")
+    vm = lab.qemu("-drive", f"if=none,id=disk,format=vmdk-chain,allow={old},file={new}/vm.vmdk")
+    vm.qmp("block-stream", device="disk")
+    assert "error" not in vm.qmp.event("BLOCK_JOB_COMPLETED")["data"]
+    vm.quit()
+    # Three blocks hold data. The size counts too, for a later copy that keeps no holes.
+    entries = run_json("vmfsctl", "ls", "--json", new)
+    for measure in ("size", "allocated-bytes"):
+        assert 3 * 64 * KiB <= sum(entry[measure] for entry in entries) <= 5 * MiB, entries
+    run("qemu-img", "compare", "-f", "vmdk-chain", "-F", "raw", f"{new}/vm.vmdk", image)
+
+
 @pytest.mark.parametrize("mode", [[], ["--instant"]])
 def test_the_printed_arguments_survive_a_shell_whatever_the_names(lab, mode):
     name = "Büro, #1 $(it's)"

@@ -1,11 +1,13 @@
 """What a descriptor may name, and what it may not."""
 
+import json
 import os
 
 import pytest
 from vmdk_disks import OURS, THREE_LINKS, create, info, io, link_info, refusal, three_links
 
-from harness.process import run
+from harness.paths import MiB
+from harness.process import run, run_failing
 
 
 def describe(path, *extents, kind="monolithicFlat"):
@@ -134,3 +136,31 @@ def test_a_write_ends_change_tracking_and_keeps_the_rest(lab, cache):
     new = link_info(disk)["cid"]
     assert new != old
     assert disk.read_text(encoding="utf-16") == plain.replace(f"{old:08x}", f"{new:08x}")
+
+
+def test_a_delta_is_made_on_a_parent_that_needs_leave(lab):
+    (data := lab.dir / "data").write_bytes(b"\5" * 1024)
+    base = describe(lab.new_folder("vm") / "base.vmdk", f'RW 2 FLAT "{data}" 0')
+    delta, make = base.with_name("delta.vmdk"), ["qemu-img", "create", "-f", OURS, "-F", OURS]
+    assert "'allow'" in run_failing(*make, "-b", base, delta) and not delta.exists()
+    options = {"driver": OURS, "allow": [str(data)], "file": {"filename": str(base)}}
+    for words in (["-b", f"json:{json.dumps(options)}", delta], ["-u", "-b", base, delta, 1024]):
+        run(*make, *words)
+        assert b'parentFileNameHint="base.vmdk"' in delta.read_bytes()
+        assert "'allow'" in refusal(delta)
+        io_with(delta, f"allow={data}", "write -P 6 0 512", "read -P 5 512 512")
+    assert data.read_bytes() == b"\5" * 1024
+
+
+def test_a_parent_that_no_path_names_is_refused(lab):
+    base, delta = create(lab.dir / "base.vmdk"), lab.dir / "delta.vmdk"
+    part = {"driver": "raw", "size": base.stat().st_size, "file": {"filename": str(base)}}
+    parent = "json:" + json.dumps({"driver": OURS, "file": part})
+    message = run_failing("qemu-img", "create", "-f", OURS, "-F", OURS, "-b", parent, delta)
+    assert "only by a path or a URL" in message and not delta.exists()
+
+
+def test_a_file_that_is_cut_off_inside_its_tables_says_so_when_opened(lab):
+    disk = create(lab.dir / "d.vmdk", "100G")
+    os.truncate(disk, 10 * MiB)
+    assert "cut short" in run("qemu-img", "info", "-f", OURS, disk).stderr

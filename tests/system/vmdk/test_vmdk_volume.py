@@ -1,5 +1,8 @@
 """Chains on a shared volume."""
 
+import json
+
+import pytest
 from vmdk_disks import OURS, STOCK, THREE_LINKS, check, create, guest_io, io, three_links
 
 from harness.paths import MiB
@@ -82,6 +85,14 @@ def test_a_parent_on_another_lun_is_allowed_or_named_and_then_streamed(lab):
     three_links(lab.dir)
     copy_in(lab.dir, old)
     delta = create(new.url("/vm/top.vmdk"), parent=old.url("/vm/top.vmdk"))
+    make = ["qemu-img", "create", "-f", OURS, "-F", OURS]
+    assert "'allow'" in run_failing(*make, "-b", delta, new.url("/vm/next.vmdk"))
+    chain = {"driver": OURS, "allow": [old.url("/vm")], "file": new.options("/vm/top.vmdk", "f")}
+    run(*make, "-b", f"json:{json.dumps(chain)}", new.url("/vm/next.vmdk"))
+    above = lab.qemu(*disk_on(new, "/vm/next.vmdk", allow=chain["allow"]))
+    for command in THREE_LINKS:
+        above.io("disk", command)
+    above.quit()
     assert "'allow'" in run_failing("qemu-io", "-f", OURS, "-c", "read 0 512", delta)
     parent = {"driver": OURS, "file": old.options("/vm/top.vmdk", "old")}
     lab.qemu(*disk_on(new, "/vm/top.vmdk", backing=parent)).quit()
@@ -91,3 +102,55 @@ def test_a_parent_on_another_lun_is_allowed_or_named_and_then_streamed(lab):
     assert "error" not in vm.qmp.event("BLOCK_JOB_COMPLETED")["data"]
     vm.quit()
     io(delta, *THREE_LINKS)
+
+
+@pytest.mark.parametrize("form", ["url", "options"])
+def test_extents_and_parents_log_in_with_the_descriptors_chap_secret(lab, form):
+    (password := lab.dir / "password").write_text("twelve-chars")
+    lun = lab.target("tgt", chap=("alice", "twelve-chars")).luns[0]
+    login = ["--user", "alice", "--password-file", password]
+    secret = ["--object", f"secret,id=chap,file={password}"]
+    run("vmfsctl", "format", *login, lun)
+    three_links(folder := lab.new_folder("vm"))
+    run("vmfsctl", "cp", "-r", *login, folder, f"vmfs:{lun}#/vm")
+    url = f"vmfs:{lun}?user=alice&password-secret=chap#/vm/"
+    run("qemu-img", "create", *secret, "-f", OURS, "-F", OURS, "-b", url + "top.vmdk", url + "new")
+
+    file = Volume(lun, 0).options("/vm/new", "file", user="alice", password_secret="chap")
+    if form == "url":
+        vm = lab.qemu(*secret, "-drive", f"if=none,node-name=disk,format={OURS},file={url}new")
+    else:
+        vm = lab.qemu(*secret, *blockdev(driver=OURS, node_name="disk", file=file))
+    for command in (*THREE_LINKS, "write -P 4 4M 512"):
+        vm.io("disk", command)
+    assert "twelve-chars" not in json.dumps(vm.qmp("query-named-block-nodes"))
+    vm.quit()
+    run("vmfsctl", "vmdk", "tree", "--check", *login, f"vmfs:{lun}#/vm")
+    run("vmfsctl", "cp", "-r", *login, f"vmfs:{lun}#/vm", lab.dir / "back")
+    assert 'parentFileNameHint="top.vmdk"' in (lab.dir / "back/new").read_text()
+    io(lab.dir / "back/new", *THREE_LINKS, "read -P 4 4M 512")
+
+
+def test_a_new_delta_never_overwrites_its_parent_on_a_volume(lab):
+    volume = Volume.format(lab.lun("file"))
+    io(base := create(volume.url("/vm/base.vmdk")), "write -P 1 0 512")
+    words = ["-f", OURS, "-F", OURS, "-b", "./base.vmdk", volume.url("/vm/../vm/base.vmdk")]
+    assert "overwrite its parent" in run_failing("qemu-img", "create", *words)
+    io(base, "read -P 1 0 512")
+
+
+def test_blockdev_create_names_the_extents_and_the_parent_on_a_volume(lab):
+    volume = Volume.format(lab.lun("file"))
+    io(base := create(volume.url("/vm/base.vmdk"), options="subformat=vmfs"), "write -P 1 0 1024")
+    vm = lab.qemu()
+    for name in ("top", "top-delta"):
+        volume.create(f"/vm/{name}.vmdk", 0)
+        vm.qmp("blockdev-add", volume.options(f"/vm/{name}.vmdk", name))
+    disk = {"file": "top", "extents": ["top-delta"], "size": 8 * MiB, "backing-file": base}
+    vm.qmp("blockdev-create", job_id="job", options={"driver": OURS, **disk})
+    vm.qmp.event("JOB_STATUS_CHANGE", status="concluded")
+    assert "error" not in vm.qmp("query-jobs")[0]
+    vm.quit()
+    io(volume.url("/vm/top.vmdk"), "write -P 2 0 512", "read -P 1 512 512")
+    run("vmfsctl", "cp", volume.url("/vm/top.vmdk"), lab.dir / "top.vmdk")
+    assert 'parentFileNameHint="base.vmdk"' in (lab.dir / "top.vmdk").read_text()

@@ -120,7 +120,8 @@ int vmdk_node_read(VmdkNode* node, const VmdkRequest* request);
 int vmdk_node_write(VmdkNode* node, const VmdkRequest* request);
 int vmdk_node_write_zeroes(VmdkNode* node, const VmdkRequest* request);
 int vmdk_node_discard(VmdkNode* node, const VmdkRequest* request);
-int vmdk_node_map(VmdkNode* node, const VmdkRequest* request, VmdkPiece* piece);
+/* With `through_files`, a base link does not claim what is a hole in its files. */
+int vmdk_node_map(VmdkNode* node, const VmdkRequest* request, bool through_files, VmdkPiece* piece);
 int vmdk_node_commit(VmdkNode* node);
 int vmdk_node_check(VmdkNode* node, bool repair, VmdkFindings* findings);
 int vmdk_node_settle(VmdkNode* node, char** error);

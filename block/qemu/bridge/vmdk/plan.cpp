@@ -41,6 +41,9 @@ Result<> make_plan(VmdkPlan& plan, const VmdkSpec& given) {
         const DescriptorFile parent =
             TRY(peek_descriptor(nullptr, path_from(folder, given.parent)));
         parent_path = canonical(parent.path());
+        if (parent_path.starts_with("json:")) {
+            return fail(Code::invalid, "a descriptor can name its parent only by a path or a URL");
+        }
         const bool json = std::string_view(given.parent).starts_with("json:");
         spec.parent = {hint_for(folder, json ? parent_path : given.parent), parent.descriptor()};
     }

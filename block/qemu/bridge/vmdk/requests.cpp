@@ -28,6 +28,17 @@ Effect effect_of(const VmdkRequest* request) {
     return request->unchanged ? Effect::unchanged : Effect::changes;
 }
 
+// The start of a piece, which is absent where its file has whole sectors of zeros.
+Result<Piece> without_holes(Piece piece) {
+    if (piece.kind != Piece::Kind::stored) return piece;
+    const Run run = TRY(piece.file->describe(piece.at, piece.length));
+    if (run.zeros && run.length >= sector_size) {
+        return Piece{Piece::Kind::absent, round_down(run.length, sector_size)};
+    }
+    piece.length = std::min(piece.length, round_up(run.length, sector_size));
+    return piece;
+}
+
 }  // namespace
 
 int vmdk_node_read(VmdkNode* node, const VmdkRequest* request) {
@@ -48,8 +59,12 @@ int vmdk_node_discard(VmdkNode* node, const VmdkRequest* request) {
     return logged(node, node->link->discard(request->offset, request->bytes));
 }
 
-int vmdk_node_map(VmdkNode* node, const VmdkRequest* request, VmdkPiece* piece) {
-    const Result<Piece> found = node->link->map(request->offset, request->bytes);
+int vmdk_node_map(VmdkNode* node, const VmdkRequest* request, bool through_files,
+                  VmdkPiece* piece) {
+    Result<Piece> found = node->link->map(request->offset, request->bytes);
+    if (found && through_files && !node->link->descriptor()->descriptor().is_delta()) {
+        found = without_holes(*found);
+    }
     if (!found) return logged(node, Failure(found.error()));
     *piece = {.bytes = found->length,
               .allocated = found->kind != Piece::Kind::absent,
