@@ -5,6 +5,7 @@ A bystander writes another file of the volume all the while, and must never see 
 
 import random
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Callable
 
 from harness.lab import Lab
@@ -196,12 +197,16 @@ def migration(torture: Torture) -> None:
         torture.random.choice([path.cut, path.stall])()
     if restart:
         torture.target.stop()
-    source.vm.qmp("migrate-continue", state="pre-switchover")
-    torture.pause(1.5 * torture.volume.fence_seconds)
-    if restart:
-        torture.target.start()
-    for path in failing:
-        path.mend()
+    # The hand-over may take QEMU's big lock before the reply is sent, and keeps it while it waits
+    # for the LUN. So the end of the outage must not wait for that reply.
+    with ThreadPoolExecutor(1) as monitor:
+        reply = monitor.submit(source.vm.qmp, "migrate-continue", state="pre-switchover")
+        torture.pause(1.5 * torture.volume.fence_seconds)
+        if restart:
+            torture.target.start()
+        for path in failing:
+            path.mend()
+    reply.result()
     finish_migration(source.vm, destination.vm)
     torture.adopt(destination)
     source.vm.quit()

@@ -1,8 +1,12 @@
 """Each kind of round of scripts/torture once, and proof that its model can fail."""
 
+import threading
+
 import pytest
 
-from harness.process import HarnessError
+from harness.process import PATIENCE, HarnessError
+from harness.proxy import Proxy
+from harness.qmp import Qmp
 from harness.volume import FAST_HEARTBEAT_MS
 from torture.model import PAGE, Model
 from torture.rounds import ROUNDS, Torture
@@ -15,6 +19,22 @@ def test_every_kind_of_round(lab, kind):
         print(name)
         torture.play(name)
     torture.finish()
+
+
+def test_an_outage_in_a_migration_ends_although_qemu_holds_back_its_reply(lab, monkeypatch):
+    """It does so now and then, when the hand-over takes its big lock first."""
+    torture = Torture(lab, "tgt", seed=1, heartbeat_ms=FAST_HEARTBEAT_MS)
+    mended, call, mend = threading.Event(), Qmp.__call__, Proxy.mend
+
+    def late_reply(qmp, command, *arguments, **options):
+        reply = call(qmp, command, *arguments, **options)
+        assert command != "migrate-continue" or mended.wait(PATIENCE), "the outage has not ended"
+        return reply
+
+    monkeypatch.setattr(Qmp, "__call__", late_reply)
+    monkeypatch.setattr(Proxy, "mend", lambda proxy: (mend(proxy), mended.set()))
+    monkeypatch.setattr(torture.random, "randint", max)  # every path of one side fails
+    torture.play("migration")
 
 
 def written(flush):
