@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Optional, Sequence
 
-from .paths import DEPS, fetched
+from .paths import DEPS, MiB, fetched
 from .process import Process, free_port, run, wait_for
 from .qemu import NewFolder, Spawn
 from .qmp import Json
@@ -138,6 +138,10 @@ class Tgt(Target):
         self._env = {
             "LD_LIBRARY_PATH": ":".join(map(str, libraries)),
             "TGT_IPC_SOCKET": str(self._folder / "control"),
+            # tgtd allocates each command's buffer. By the chance of its earlier allocations, glibc
+            # either uses that memory again or faults it in anew, which is several times slower.
+            "GLIBC_TUNABLES": f"glibc.malloc.mmap_threshold={32 * MiB}"
+            f":glibc.malloc.trim_threshold={256 * MiB}",
         }
         # The real portals come last: a member must never meet a target that lacks its LUN.
         setup_portal = f"portal=127.0.0.1:{free_port()}"
