@@ -22,7 +22,10 @@ subdir('block/vmdk')
 subdir('block/access')
 subdir('block/qemu/bridge')
 subdir('tools')
-subdir('tests')
+subdir('packaging')
+if get_option('tests')
+  subdir('tests')
+endif
 
 # All that QEMU links, in one archive. block/qemu/meson.build names the same libraries.
 static_library('vmfs-bridge', link_whole: bridge_libraries)

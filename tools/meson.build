@@ -9,7 +9,7 @@ subdir('stats')
 subdir('vmdk')
 subdir('volume')
 
-executable('vmfsctl', 'command_line.cpp', 'main.cpp', 'output.cpp', 'place.cpp', 'places.cpp',
+vmfsctl = executable('vmfsctl', 'command_line.cpp', 'main.cpp', 'output.cpp', 'place.cpp', 'places.cpp',
   cpp_args: '-DVMFS_VERSION="@0@"'.format(meson.project_version()),
   link_whole: tool_libraries,
   dependencies: [tool_dep, dependency('CLI11')],

@@ -3,6 +3,8 @@
 
 QEMU_PROGRAMS=(qemu-system-x86_64 qemu-img qemu-io qemu-nbd storage-daemon/qemu-storage-daemon)
 
+FIRMWARE_PACKAGES=(seabios qemu-system-data ipxe-qemu)
+
 QEMU_FLAGS=(
     --python=/usr/bin/python3 --target-list=x86_64-softmmu --without-default-features
     --disable-download --disable-docs --disable-install-blobs --disable-debug-info --disable-werror
@@ -97,7 +99,7 @@ configure_qemu() {
 # QEMU's source has no firmware. Put Debian's where the built emulator looks.
 link_firmware() {
     local folder=$QEMU_DIR/build/qemu-bundle/usr/local/share/qemu-firmware from=$DEPS/firmware/usr
-    unpack firmware bookworm seabios qemu-system-data ipxe-qemu
+    unpack firmware bookworm "${FIRMWARE_PACKAGES[@]}"
     mkdir -p "$folder"
     ln -sf "$from"/share/qemu/* "$from"/share/seabios/* "$folder"
     ln -sf "$from"/lib/ipxe/qemu/* "$folder"
