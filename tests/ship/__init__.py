@@ -1,0 +1,1 @@
+"""How the product reaches its users: packages, libvirt, other QEMUs and QEMU's own tests."""
