@@ -75,3 +75,15 @@ unpack() {
     rm -r "$DEPS/$name/debs"
     mark_done "unpack-$name" "$suite $*"
 }
+
+# unpack_with_libraries NAME PACKAGE...: unpack, with the libraries that they need and this
+# machine lacks.
+unpack_with_libraries() {
+    local name=$1 libraries
+    shift
+    logged "needs-$name" private_apt bookworm -o Dir::State::status=/var/lib/dpkg/status \
+        --simulate --no-install-recommends install "$@"
+    mapfile -t libraries < <(sed -n 's/^Inst \(lib[^ ]*\) .*/\1/p' "$BUILD/logs/needs-$name.log")
+    mapfile -t libraries < <(printf '%s\n' "$@" "${libraries[@]}" | sort -u)
+    unpack "$name" bookworm "${libraries[@]}"
+}
