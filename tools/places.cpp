@@ -38,7 +38,8 @@ std::vector<Parameter> with_lun_options(std::vector<Parameter> parameters) {
             {Kind::option, "--initiator-name", "The iSCSI initiator's name"},
             {Kind::option, "--portal",
              "Another host[:port] that leads to the LUN; may be repeated"},
-            {Kind::option, "--span", "Another LUN of a spanned VMware volume; may be repeated"},
+            {Kind::option, "--span",
+             "Where another LUN is that the volume spans or maps; may be repeated"},
             {Kind::flag, "--read-held", "Read a VMware file although an ESXi host holds it"},
             {Kind::option, "--io-timeout-ms",
              "How long to wait through an outage (default: 30000)"},
@@ -69,6 +70,7 @@ Result<std::shared_ptr<Datastore>> Places::datastore(const std::string& lun,
         TRY(arguments_.number("--io-timeout-ms", 100, UINT32_MAX, 30'000)));
     settings.volume.member = {"vmfsctl", host_name(), process_id()};
     settings.volume.notify = print_notice;
+    settings.volume.linger = linger;
     return pool_.open(TRY(address(lun)), settings);
 }
 

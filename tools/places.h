@@ -86,6 +86,8 @@ public:
     Result<Place> locate(const std::string& text);
     Result<Place> locate_url(const std::string& url);
 
+    Duration linger = 0s;  // for the volumes that are opened from now on
+
 private:
     Runtime& runtime_;
     const Arguments& arguments_;

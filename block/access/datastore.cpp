@@ -21,34 +21,66 @@ Result<VolumeHeader> read_either_header(Lun& lun, bool accept_backup) {
                                                       : "the superblock is missing");
 }
 
+// A reserved LUN cannot be read, so nothing shows whose it is, and a reset could wreck ESXi's work.
+template <typename T>
+Result<T> advise_if_reserved(Result<T> result) {
+    if (!failed_with(result, Code::timed_out)) return result;
+    const std::string& message = result.error().message;
+    if (message.find(name_of(Trouble::reservation_conflict)) == std::string::npos) return result;
+    return fail(Code::timed_out,
+                "{}. Another host keeps the LUN reserved. If it is not VMware's, and that host is "
+                "dead or frozen, add the option break-reservation=on to the LUN once",
+                message);
+}
+
 }  // namespace
 
 Result<std::shared_ptr<Datastore>> DatastorePool::open(const LunAddress& address,
                                                        const DatastoreSettings& settings) {
     Connection connection{runtime_.start_loop("vmfs-metadata")};
-    connection.lun = TRY(run_on(runtime_, *connection.loop,
-                                [&] { return open_lun(runtime_, address, settings.lun, true); }));
+    LunSettings wary = settings.lun;
+    wary.may_break_reservations = address.break_reservation || settings.is_for_writing;
+    connection.lun = TRY(run_on(runtime_, *connection.loop, [&] {
+        return advise_if_reserved(open_lun(runtime_, address, wary, true));
+    }));
     Lun& lun = *connection.lun;
-    auto header = run_on(runtime_, *connection.loop,
-                         [&] { return read_either_header(lun, settings.accept_backup_header); });
+    auto header = run_on(runtime_, *connection.loop, [&] {
+        return advise_if_reserved(read_either_header(lun, settings.accept_backup_header));
+    });
     if (failed_with(header, Code::unformatted)) {
         if (auto vmware = TRY(open_vmware(runtime_, connection, address, settings))) return vmware;
     }
     if (!header) return Failure(header.error().about(address.name()));
 
+    lun.allow_breaking_reservations();
     // Device IDs alone can collide, and a copy of a volume has the same UUID.
     const std::string key =
         fmt::format("{} {} {}", text_of(header->layout.superblock.uuid), lun.info().device_id,
                     address.file.empty() ? address.name() : "");
-    std::shared_ptr<Datastore> known;
-    const std::lock_guard lock(mutex_);
-    known = volumes_[key].lock();
-    if (known && known->own()->lun().lease().not_revoked()) return known;
+    if (auto known = find(key)) return known;
+
     lun.paths().on_change(settings.on_path);
-    auto datastore = make_own_datastore(std::make_unique<Volume>(
-        std::move(connection.loop), std::move(connection.lun), *header, settings.volume));
+    VolumeSettings volume_settings = settings.volume;
+    volume_settings.find_lun = finder_beside(runtime_, address, settings.lun);
+    auto volume = std::make_unique<Volume>(std::move(connection.loop), std::move(connection.lun),
+                                           *header, std::move(volume_settings));
+    TRY(about(address.name(), volume->prepare()));
+    if (volume->is_copy() && settings.volume.notify)
+        settings.volume.notify(address.name() +
+                               " is an array's copy of a volume, and is read as it is");
+    const auto datastore = make_own_datastore(std::move(volume));
+    // Another open may have overtaken this one.
+    if (auto known = find(key)) return known;
+    const std::lock_guard lock(mutex_);
     volumes_[key] = datastore;
     return datastore;
+}
+
+std::shared_ptr<Datastore> DatastorePool::find(const std::string& key) {
+    std::unique_lock lock(mutex_);
+    auto known = volumes_[key].lock();
+    lock.unlock();
+    return known && known->own()->lun().lease().not_revoked() ? known : nullptr;
 }
 
 }  // namespace vmfs

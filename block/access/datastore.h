@@ -39,6 +39,8 @@ public:
 
     // Always has "format", "uuid" and "label".
     virtual Result<Facts> info() = 0;
+    // What takes a walk of the metadata to learn: of one file, or with no path of the volume.
+    virtual Result<Facts> usage(const std::optional<std::string>& /*path*/) { return Facts(); }
     virtual Result<EntryStatus> stat(const std::string& path) = 0;
     virtual Result<std::vector<EntryStatus>> list(const std::string& path) = 0;
     // Takes a shared lock, on our volumes. The datastore must outlive the file.
@@ -50,6 +52,9 @@ struct DatastoreSettings {
     VolumeSettings volume;
     std::function<void(const PathStatus&)> on_path = {};
     bool accept_backup_header = false;  // for check
+    // Then it cannot be meant to be VMware's, so a reservation that keeps it from being read is
+    // broken.
+    bool is_for_writing = false;
 };
 
 // A LUN, and the loop that its first sessions belong to. Calls that come from a plain
@@ -69,6 +74,8 @@ public:
                                             const DatastoreSettings& settings);
 
 private:
+    std::shared_ptr<Datastore> find(const std::string& key);
+
     Runtime& runtime_;
     std::mutex mutex_;
     std::map<std::string, std::weak_ptr<Datastore>> volumes_;

@@ -24,6 +24,10 @@ enum class Sabotage {
     trust_array_cache,
     keep_shared_locks,
     keep_cache_when_inactive,
+    write_shared_in_place,
+    skip_share_counts,
+    unmap_after_unlock,
+    trust_offload,
 };
 
 #ifdef VMFS_SIMULATION

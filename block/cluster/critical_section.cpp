@@ -9,17 +9,10 @@ namespace {
 
 constexpr unsigned parallel_swaps = 16;
 
-// Whether a swap without FUA has been made durable, with no loss of cache in between.
-Result<bool> made_durable(const Disk& disk, uint64_t epoch) {
-    if (disk.lun().info().has_fua) return true;
-    TRY(disk.lun().flush(disk.terms()));
-    return epoch == disk.lun().paths().cache_epoch();
-}
-
 Result<> swap_by_compare_and_write(const Disk& disk, Swap& swap) {
     constexpr int most_attempts = 100;
-    Lun& lun = disk.lun();
     const VolumeOffset address = swap.expected.address();
+    Lun& lun = *TRY(disk.lun().part_at(address.value));
     const Buffer both = disk.sectors_of(std::array{swap.expected, swap.replacement});
     for (int attempt = 0; attempt < most_attempts; attempt++) {
         const uint64_t epoch = lun.paths().cache_epoch();
@@ -33,20 +26,32 @@ Result<> swap_by_compare_and_write(const Disk& disk, Swap& swap) {
             if (found != swap.replacement) return {};
             RARE("a miscompare hid our own write");
         }
-        swap.done = TRY(made_durable(disk, epoch));
+        // Without FUA, it is durable only if no cache was lost before the flush.
+        if (!lun.info().has_fua) TRY(lun.run({Op::flush}, disk.terms()));
+        swap.done = lun.info().has_fua || epoch == lun.paths().cache_epoch();
         if (swap.done) return {};
     }
     return fail(Code::corrupt, "COMPARE AND WRITE keeps failing on the sector at byte {}",
                 address.value);
 }
 
+size_t part_of_swap(const Swap& swap) {
+    return part_of(swap.expected.address().value);
+}
+
+uint64_t offset_of(const Record& record) {
+    return within_part(record.address().value);
+}
+
+// All are on one LUN.
 Result<> swap_under_one_reservation(const Disk& disk, std::span<Swap> swaps) {
-    const auto reservation = TRY(Reservation::take(disk.lun(), disk.terms()));
+    const auto reservation = TRY(Reservation::take(
+        *TRY(disk.lun().part_at(swaps[0].expected.address().value)), disk.terms()));
     std::vector<Record> found(swaps.size());
     TRY(for_each_parallel(disk.runtime(), swaps.size(), parallel_swaps,
                           [&](size_t index) -> Result<> {
                               const Buffer sector = Buffer::uninitialized(disk.stride());
-                              TRY(reservation->read(swaps[index].expected.address().value, sector));
+                              TRY(reservation->read(offset_of(swaps[index].expected), sector));
                               found[index] = record_in(sector.bytes());
                               return {};
                           }));
@@ -57,16 +62,14 @@ Result<> swap_under_one_reservation(const Disk& disk, std::span<Swap> swaps) {
         if (landed && !swaps[index].done) {
             // Written again, since the first write was not known to be durable.
             RARE("an interrupted section had written");
-            TRY(reservation->write(found[index].address().value,
-                                   disk.sectors_of({&found[index], 1})));
+            TRY(reservation->write(offset_of(found[index]), disk.sectors_of({&found[index], 1})));
             swaps[index].done = true;
         }
         all_can = all_can && (swaps[index].done || found[index] == swaps[index].expected);
     }
     for (Swap& swap : swaps) {
         if (swap.done || !all_can) continue;
-        TRY(reservation->write(swap.expected.address().value,
-                               disk.sectors_of({&swap.replacement, 1})));
+        TRY(reservation->write(offset_of(swap.expected), disk.sectors_of({&swap.replacement, 1})));
         swap.done = true;
     }
     return {};
@@ -83,11 +86,19 @@ Result<> swap_records(const Disk& disk, std::span<Swap> swaps) {
     }
     Patience patience(disk.runtime(), disk.terms().patience,
                       disk.lun().timing().declare_lost_after);
-    while (true) {
-        auto result = swap_under_one_reservation(disk, swaps);
-        if (!failed_with(result, Code::contended) || patience.exhausted()) return result;
-        disk.runtime().sleep(disk.runtime().jittered(2ms));
+    while (!swaps.empty()) {
+        size_t count = 1;
+        while (count < swaps.size() && part_of_swap(swaps[count]) == part_of_swap(swaps[0]))
+            count++;
+        auto result = swap_under_one_reservation(disk, swaps.first(count));
+        if (failed_with(result, Code::contended) && !patience.exhausted()) {
+            disk.runtime().sleep(disk.runtime().jittered(2ms));
+            continue;
+        }
+        if (!result || !std::ranges::all_of(swaps.first(count), &Swap::done)) return result;
+        swaps = swaps.subspan(count);
     }
+    return {};
 }
 
 Result<> swap_all(const Disk& disk, std::span<Swap> swaps) {

@@ -71,6 +71,10 @@ Result<std::vector<Record>> Disk::read_raw(VolumeOffset first, size_t count) con
     for (size_t index = 0; index < count; index++) {
         records.push_back(record_in(sectors.bytes(index * stride_, stride_)));
     }
+    if (overlay_ == nullptr) return records;
+    const auto end = overlay_->lower_bound(after(first, count));
+    for (auto newer = overlay_->lower_bound(first); newer != end; ++newer)
+        records[(newer->first - first) / stride_] = newer->second;
     return records;
 }
 

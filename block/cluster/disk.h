@@ -2,6 +2,7 @@
 // A volume's LUN, seen as records. A small value: copy it to change its terms.
 #pragma once
 
+#include <map>
 #include <vector>
 
 #include "cluster/record.h"
@@ -17,6 +18,9 @@ struct DataWrite {
     ConstBytes data;
 };
 
+// Records that stand in for those on the LUN.
+using Overlay = std::map<VolumeOffset, Record>;
+
 class Disk {
 public:
     // `stride` is the volume's sector size: the distance from one record to the next.
@@ -27,6 +31,19 @@ public:
     [[nodiscard]] Disk with(const Terms& terms) const {
         Disk other = *this;
         other.terms_ = terms;
+        return other;
+    }
+
+    // The overlay must outlive it, and must not change while it reads.
+    [[nodiscard]] Disk under(const Overlay& overlay) const {
+        Disk other = *this;
+        other.overlay_ = &overlay;
+        return other;
+    }
+    // The same volume through one of its further LUNs, which need not be attached yet.
+    [[nodiscard]] Disk through(Lun& part) const {
+        Disk other = *this;
+        other.lun_ = &part;
         return other;
     }
 
@@ -72,6 +89,7 @@ private:
     uint32_t stride_;
     Locking locking_;
     Terms terms_{Patience::endless};
+    const Overlay* overlay_ = nullptr;
 };
 
 Record record_in(ConstBytes sector);

@@ -58,6 +58,7 @@ Result<> Member::claim_slot() {
                      .generation = found.generation + 1,
                      .key = key_,
                      .joined = runtime_.wall_clock(),
+                     .linger_ms = static_cast<uint32_t>(setup_.linger / 1ms),
                      .member = setup_.name};
             return true;
         });
@@ -137,7 +138,8 @@ void Member::run() {
     }
     beat();
     (void)tending.wait();
-    lun_.paths().cut_sessions(&Session::cut, &runtime_.current_loop());
+    for (size_t part = 0; part < lun_.part_count(); part++)
+        lun_.part(part).paths().cut_sessions(&Session::cut, &runtime_.current_loop());
     stopped_.set();
 }
 
@@ -166,8 +168,11 @@ void Member::beat() {
 
 void Member::tend_path(size_t path) {
     while (!stopping_.wait(runtime_.now() + setup_.timing.period) && lun_.lease().not_revoked()) {
-        Patience patience(runtime_, setup_.timing.lease(), lun_.timing().tick);
-        lun_.paths().probe(path, patience);
+        for (size_t part = 0; part < lun_.part_count(); part++) {
+            Patience patience(runtime_, setup_.timing.lease(), lun_.timing().tick);
+            PathSet& paths = lun_.part(part).paths();
+            if (path < paths.count()) paths.probe(path, patience);
+        }
     }
 }
 
@@ -207,7 +212,9 @@ Result<> Member::leave() {
     }));
     if (setup_.fencing == Fencing::array) {
         stopped_.wait();  // or a path's probe could register again
-        TRY(unregister(lun_, heartbeat_terms(setup_.timing.period)));
+        // The head comes last, since it makes all of them forget the key.
+        for (size_t part = lun_.part_count(); part-- > 0;)
+            TRY(unregister(lun_.part(part), heartbeat_terms(setup_.timing.period)));
     }
     return {};
 }

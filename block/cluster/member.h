@@ -34,6 +34,7 @@ public:
         MemberName name;
         Listener listener;
         Loop& loop;  // for nothing but the heartbeat
+        Duration linger = 0s;
     };
 
     static Result<std::unique_ptr<Member>> join(const Disk& disk, Setup setup);

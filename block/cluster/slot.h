@@ -38,6 +38,8 @@ struct MemberName {
     [[nodiscard]] std::string text() const;
 };
 
+inline constexpr Duration longest_linger = 1h;
+
 struct Claim {
     static constexpr RecordType type{"SLOT", "heartbeat slot"};
 
@@ -47,6 +49,7 @@ struct Claim {
     uint64_t key = 0;  // the member's own random number, and its reservation key
     Tenure replayer;
     int64_t joined = 0;
+    uint32_t linger_ms = 0;  // added to the takeover time, for this member
     MemberName member;
 
     static void layout(const auto& io, auto& self) {
@@ -58,6 +61,7 @@ struct Claim {
         io(72, self.replayer.slot);
         io(76, self.member.pid);
         io(80, self.joined);
+        io(88, self.linger_ms);
         io.text(128, 64, self.member.name);
         io.text(192, 64, self.member.host);
     }

@@ -43,9 +43,14 @@ Result<Sighting> Watcher::look(uint32_t slot) {
     return note(slot, records[0], records[1], sent);
 }
 
+Duration Watcher::takeover_of(const Sighting& sighting) const {
+    const Duration linger = std::chrono::milliseconds(sighting.claim.linger_ms);
+    return timing_.takeover() + std::min(linger, longest_linger);
+}
+
 bool Watcher::is_dead(const Sighting& sighting) const {
     const Duration enough =
-        sabotaged(Sabotage::take_over_early) ? timing_.overdue() : timing_.takeover();
+        sabotaged(Sabotage::take_over_early) ? timing_.overdue() : takeover_of(sighting);
     return sighting.claim.state == SlotState::active && sighting.quiet >= enough;
 }
 

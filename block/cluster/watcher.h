@@ -41,6 +41,8 @@ public:
         : disk_(disk), slots_(slots), timing_(timing) {}
 
     Result<Sighting> look(uint32_t slot);
+    // For how long it must stay quiet.
+    [[nodiscard]] Duration takeover_of(const Sighting& sighting) const;
     // Whether the slot may be taken from an active member, from this sighting's claim.
     [[nodiscard]] bool is_dead(const Sighting& sighting) const;
 

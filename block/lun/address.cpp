@@ -14,8 +14,9 @@ constexpr std::string_view iscsi_prefix = "iscsi://";
 constexpr size_t longest_iscsi_name = 223;
 constexpr size_t longest_chap_text = 255;
 constexpr size_t most_portals = 16;
-constexpr std::array<std::string_view, 7> option_names{
-    "initiator-name", "portal", "user", "password-secret", "fixed-retry-ms", "span", "read-held"};
+constexpr std::array<std::string_view, 8> option_names{
+    "initiator-name", "portal", "user",      "password-secret",
+    "fixed-retry-ms", "span",   "read-held", "break-reservation"};
 
 // Takes the text up to the next `divider` off the front of `rest`.
 std::string_view take_until(std::string_view& rest, char divider) {
@@ -162,9 +163,9 @@ Result<> LunAddress::set(std::string_view option, std::string_view value) {
         fixed_retry_delay = std::chrono::milliseconds(*delay);
     } else if (option == "span") {
         span.emplace_back(value);
-    } else if (option == "read-held") {
+    } else if (option == "read-held" || option == "break-reservation") {
         if (value != "on" && value != "off") return bad;
-        read_held = value == "on";
+        (option == "read-held" ? read_held : break_reservation) = value == "on";
     } else {
         return fail(Code::invalid, "a LUN has no option '{}'", printable(option));
     }

@@ -18,10 +18,12 @@ struct LunAddress {
     IscsiLogin login;
     std::string password_secret;  // the ID of a QEMU secret object
     Duration fixed_retry_delay = 0s;
+    // The user vouches for a LUN that a reservation keeps us from reading. It is not part of
+    // text(), so it is never stored.
+    bool break_reservation = false;
 
-    // For VMware's volumes: further LUNs of a span, and whether to read held files.
-    std::vector<std::string> span;
-    bool read_held = false;
+    std::vector<std::string> span;  // further LUNs that the volume spans or maps
+    bool read_held = false;         // of VMware's files
 
     // Sets an option by its name in a LUN's text.
     Result<> set(std::string_view option, std::string_view value);

@@ -10,6 +10,7 @@
 #include "base/local_file.h"
 #include "base/units.h"
 #include "lun/lease.h"
+#include "lun/scsi.h"
 
 namespace vmfs {
 namespace {
@@ -31,7 +32,7 @@ public:
 
     Reply execute(const LunCommand& command, Patience& /*patience*/) override {
         if (read_only_ && command.op != Op::test && command.op != Op::read &&
-            command.op != Op::flush) {
+            command.op != Op::flush && command.op != Op::map_status) {
             return {Outcome::write_protected};
         }
         // A byte-range lock does not exclude others who use the same descriptor.
@@ -49,6 +50,7 @@ public:
         info.size = round_down(*size, file_sector_size);
         info.physical_block_size = 4096;
         info.max_transfer = 64 * MiB;
+        info.max_unmap = S_ISREG(status.st_mode) ? GiB : 0;
         info.read_only = read_only_;
         info.device_id = fmt::format("file.{:x}.{:x}", status.st_dev, status.st_ino);
         return {};
@@ -67,12 +69,33 @@ private:
         return fcntl(file_->fd(), F_OFD_SETLK, &range) == 0;
     }
 
-    Reply write_in_time(const LunCommand& command, IoVector data) {
+    bool is_too_late(const LunCommand& command) {
         const Instant now = runtime_.now();
-        if (now >= command.send_by ||
-            (command.lease != nullptr && now >= command.lease->expiry())) {
-            return {Outcome::unsent, "it is too late to write"};
-        }
+        return now >= command.send_by ||
+               (command.lease != nullptr && now >= command.lease->expiry());
+    }
+
+    Reply punch_hole(const LunCommand& command) {
+        if (is_too_late(command)) return {Outcome::unsent, "it is too late to write"};
+        if (fallocate(file_->fd(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                      static_cast<off_t>(command.offset), static_cast<off_t>(command.length)) == 0)
+            return {};
+        return {Outcome::unsupported, "its file system cannot punch holes"};
+    }
+
+    Reply map_status(const LunCommand& command) {
+        const auto start = static_cast<off_t>(command.offset);
+        const off_t hole = lseek(file_->fd(), start, SEEK_HOLE);
+        if (hole < 0) return {Outcome::unsupported, "its file system does not show holes"};
+        off_t end = hole > start ? hole : lseek(file_->fd(), start, SEEK_DATA);
+        if (end < 0) end = lseek(file_->fd(), 0, SEEK_END);
+        scsi::encode_map_status({command.offset, static_cast<uint64_t>(end - start), hole > start},
+                                file_sector_size, command.data);
+        return {};
+    }
+
+    Reply write_in_time(const LunCommand& command, IoVector data) {
+        if (is_too_late(command)) return {Outcome::unsent, "it is too late to write"};
         return reply_for_errno(write_fully(file_->fd(), command.offset, data,
                                            command.fua ? Durability::forced : Durability::cached));
     }
@@ -113,8 +136,12 @@ private:
             case Op::release:
                 cut();
                 return {};
+            case Op::unmap:
+                return punch_hole(command);
+            case Op::map_status:
+                return map_status(command);
             default:
-                return {Outcome::unsupported, "a plain file has no persistent reservations"};
+                return {Outcome::unsupported, "a plain file is not a SCSI device"};
         }
     }
 

@@ -275,6 +275,14 @@ Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
     if (limits.lease != nullptr) leased_calls_--;
     if (!answered) return {Outcome::lost, why_broken_};
 
+    if (RawCommand* raw = limits.raw) {
+        raw->status = *call.status;
+        raw->untransferred = task->residual_status == SCSI_RESIDUAL_UNDERFLOW ? task->residual : 0;
+        // libiscsi leaves the sense data here, after its two bytes of length.
+        if (*call.status == SCSI_STATUS_CHECK_CONDITION && task->datain.size > 2)
+            raw->sense.assign(task->datain.data + 2, task->datain.data + task->datain.size);
+        if (raw->verbatim) return {};
+    }
     const int key = task->sense.key;
     const int code = task->sense.ascq;
     Reply reply{scsi::classify(*call.status, key, code)};

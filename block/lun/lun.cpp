@@ -10,8 +10,11 @@ namespace {
 constexpr Duration discovery_timeout = 5s;
 constexpr unsigned parallel_writes = 16;
 
-bool changes_sectors(Op op) {
-    return op == Op::write || op == Op::compare_and_write;
+// Whether it would do harm by landing after a later write.
+bool overwrites(const LunCommand& command) {
+    if (command.op == Op::raw) return command.raw->direction != Direction::in;
+    return command.op == Op::write || command.op == Op::write_same || command.op == Op::unmap ||
+           command.op == Op::copy;
 }
 
 }  // namespace
@@ -22,7 +25,13 @@ Lun::Lun(Runtime& runtime, std::string name, std::vector<std::unique_ptr<Path>> 
       name_(std::move(name)),
       settings_(settings),
       lease_(runtime),
-      paths_(runtime, std::move(paths)) {}
+      paths_(runtime, std::move(paths)),
+      may_break_reservations_(settings.may_break_reservations) {}
+
+Lun::~Lun() {
+    const std::lock_guard lock(head_->followers_mutex_);
+    std::erase(head_->followers_, this);
+}
 
 Result<std::unique_ptr<Lun>> Lun::open(Runtime& runtime, std::string name,
                                        std::vector<std::unique_ptr<Path>> paths,
@@ -34,34 +43,85 @@ Result<std::unique_ptr<Lun>> Lun::open(Runtime& runtime, std::string name,
     return lun;
 }
 
+Result<uint64_t> Lun::measure() {
+    const Terms terms = bounded();
+    Patience patience(runtime_, terms.patience, timing_.tick);
+    while (true) {
+        LunInfo now;
+        const Reply reply = TRY(run({Op::test}, terms)).route.session->describe(now, patience);
+        if (reply.good()) return measured_ = now.size;
+        if (!trouble_of(reply.outcome) || patience.exhausted()) return error_for(reply);
+        runtime_.sleep(1ms);
+    }
+}
+
+void Lun::follow(Lun& head, std::optional<size_t> number) {
+    head_ = &head;
+    number_ = number;
+    timing_ = head.timing_;
+    may_break_reservations_ = number && head.may_break_reservations_;
+    const std::lock_guard lock(head.followers_mutex_);
+    head.followers_.push_back(this);
+}
+
+void Lun::attach(std::unique_ptr<Lun> part) {
+    INVARIANT(part->head_ == this && part->number_ == part_count_);
+    if (fencing_key_ != 0) part->use_array_fencing(fencing_key_);
+    parts_.at(part_count_) = std::move(part);
+    part_count_++;
+}
+
+Result<Lun*> Lun::part_at(uint64_t offset) {
+    const size_t number = part_of(offset);
+    if (number == number_.value_or(0)) return this;
+    if (number > 0 && number < part_count_) return &part(number);
+    return fail(Code::corrupt, "metadata points to LUN {} of a volume that spans {}", number + 1,
+                part_count());
+}
+
+uint64_t Lun::cache_epoch() {
+    uint64_t epoch = 0;
+    for (size_t number = 0; number < part_count_; number++)
+        epoch += part(number).paths_.cache_epoch();
+    return epoch;
+}
+
 void Lun::use_array_fencing(uint64_t key) {
-    fencing_key_ = key;
-    paths_.register_with(key);
+    for (size_t number = 0; number < part_count_; number++) {
+        part(number).fencing_key_ = key;
+        part(number).paths_.register_with(key);
+    }
 }
 
 Terms Lun::bounded() {
-    const Instant since = fenced_since_;
+    const Instant since = head_->fenced_since_;
     if (since == forever) return {settings_.io_timeout};
     return {std::clamp(since + settings_.io_timeout - runtime_.now(), 0ns, settings_.io_timeout)};
 }
 
+void Lun::cut_all_sessions(void (Session::*cut)()) {
+    paths_.cut_sessions(cut);
+    const std::lock_guard lock(followers_mutex_);
+    for (Lun* follower : followers_) follower->paths_.cut_sessions(cut);
+}
+
 void Lun::set_fenced(bool fenced) {
     fenced_since_ = fenced ? runtime_.now() : forever;
-    if (fenced) paths_.cut_sessions(&Session::cut_if_leased);
+    if (fenced) cut_all_sessions(&Session::cut_if_leased);
 }
 
 void Lun::shut_down() {
     lease_.revoke({Code::cancelled, name_ + " has been closed"});
     shut_down_ = true;
-    paths_.cut_sessions(&Session::cut);
+    cut_all_sessions(&Session::cut);
 }
 
 void Lun::quarantine() {
     if (sabotaged(Sabotage::skip_quarantine)) return;
     RARE("a lost write holds back later ones");
     const Instant end = runtime_.now() + timing_.landing_bound;
-    Instant known = quarantine_end_;
-    while (known < end && !quarantine_end_.compare_exchange_weak(known, end)) {
+    Instant known = head_->quarantine_end_;
+    while (known < end && !head_->quarantine_end_.compare_exchange_weak(known, end)) {
     }
 }
 
@@ -79,18 +139,19 @@ Failure Lun::error_for(const Reply& reply) const {
 }
 
 Result<> Lun::await_turn(const LunCommand& command, const Terms& terms, Patience& patience) {
-    if (!terms.leased) return shut_down_ ? lease_.not_revoked() : Result<>();
+    if (!terms.leased) return head_->shut_down_ ? lease().not_revoked() : Result<>();
     // A reservation is taken only in order to write, so it waits too.
-    const bool writes = changes_sectors(command.op) || command.op == Op::reserve;
-    while (writes && runtime_.now() < quarantine_end_.load()) {
-        TRY(lease_.not_revoked());
+    const bool writes =
+        overwrites(command) || command.op == Op::compare_and_write || command.op == Op::reserve;
+    while (writes && runtime_.now() < head_->quarantine_end_.load()) {
+        TRY(lease().not_revoked());
         if (patience.exhausted()) {
             return fail(Code::timed_out, "{}: a lost write may still be on its way", name_);
         }
-        runtime_.sleep_until(std::min(patience.next_look(), quarantine_end_.load()));
+        runtime_.sleep_until(std::min(patience.next_look(), head_->quarantine_end_.load()));
     }
     if (sabotaged(Sabotage::skip_lease_check)) return {};
-    return lease_.await(patience);
+    return lease().await(patience);
 }
 
 void Lun::break_reservation(Patience& patience) {
@@ -110,20 +171,21 @@ Result<> Lun::react(const Reply& reply, const PathSet::Route* route, Patience& p
         // This session was preempted. It must never register again, for it may still
         // have old writes on their way; a new one may.
         if (route != nullptr) route->session->cut();
-    } else if (reply.outcome == Outcome::conflict && settings_.may_break_reservations) {
+    } else if (reply.outcome == Outcome::conflict && may_break_reservations_) {
         break_reservation(patience);
     }
     if (reply.outcome != Outcome::absent) return {};
     const auto since = paths_.absent_since();
     if (!since || runtime_.now() - *since < timing_.declare_lost_after) return {};
     const auto lost = fail(Code::device_lost, "{} is gone: {}", name_, reply.detail);
-    lease_.revoke(lost.value());
+    if (number_) lease().revoke(lost.value());
     return lost;
 }
 
 Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
     Patience patience(runtime_, terms.patience, timing_.tick);
-    if (terms.leased && !sabotaged(Sabotage::skip_lease_check)) command.lease = &lease_;
+    if (terms.leased && !sabotaged(Sabotage::skip_lease_check)) command.lease = &lease();
+    command.offset = within_part(command.offset);
     // A reset can make a command vanish from a healthy connection.
     Duration attempt_limit = std::max<Duration>(settings_.io_timeout / 2, 1s);
     if (terms.attempt_limit > 0s) attempt_limit = terms.attempt_limit;
@@ -141,7 +203,7 @@ Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
         if (route && (held_up_by || !reply.good())) paths_.report(*route, reply);
 
         const Instant now = runtime_.now();
-        if (reply.good() && command.op == Op::read && command.lease && now >= lease_.expiry()) {
+        if (reply.good() && command.op == Op::read && command.lease && now >= lease().expiry()) {
             RARE("a read outlived the lease");
             reply = {Outcome::aborted, "the lease lapsed"};  // the blocks may have a new owner
         }
@@ -156,7 +218,9 @@ Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
         }
 
         if (reply.outcome == Outcome::lost) {
-            if (command.op == Op::write && !terms.harmless_if_late) quarantine();
+            if (overwrites(command) && !terms.harmless_if_late) quarantine();
+            // Only whoever made it knows whether it can be sent twice.
+            if (command.op == Op::raw && command.raw->verbatim) return error_for(reply);
             if (attempt.exhausted()) attempt_limit = std::min<Duration>(2 * attempt_limit, 10min);
         }
         TRY(react(reply, route ? &*route : nullptr, patience));
@@ -176,9 +240,10 @@ Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
 
 Result<> Lun::transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms) {
     const LunInfo& lun = info();
+    offset = within_part(offset);
     INVARIANT(offset % lun.sector_size == 0 && data.size() % lun.sector_size == 0);
-    if (offset > lun.size || data.size() > lun.size - offset) {
-        return fail(Code::corrupt, "{} ends at byte {}, before byte {}", name_, lun.size,
+    if (const uint64_t end = size(); offset > end || data.size() > end - offset) {
+        return fail(Code::corrupt, "{} ends at byte {}, before byte {}", name_, end,
                     offset + data.size());
     }
     for (size_t done = 0; done < data.size(); done += lun.max_transfer) {
@@ -189,38 +254,56 @@ Result<> Lun::transfer(Op op, uint64_t offset, IoVector data, bool fua, const Te
 }
 
 Result<> Lun::read(uint64_t offset, IoVector data, const Terms& terms) {
-    return transfer(Op::read, offset, data, false, terms);
+    return TRY(part_at(offset))->transfer(Op::read, offset, data, false, terms);
 }
 
 Result<> Lun::write(uint64_t offset, IoVector data, Durability durability, const Terms& terms) {
+    Lun& part = *TRY(part_at(offset));
     const bool forced = durability == Durability::forced;
-    if (!forced || info().has_fua) return transfer(Op::write, offset, data, forced, terms);
+    if (!forced || part.info().has_fua)
+        return part.transfer(Op::write, offset, data, forced, terms);
     uint64_t epoch = 0;
     do {
-        epoch = paths_.cache_epoch();
-        TRY(transfer(Op::write, offset, data, false, terms));
-        TRY(flush(terms));
-    } while (epoch != paths_.cache_epoch());
+        epoch = part.paths_.cache_epoch();
+        TRY(part.transfer(Op::write, offset, data, false, terms));
+        TRY(part.run({Op::flush}, terms));
+    } while (epoch != part.paths_.cache_epoch());
     return {};
 }
 
+Result<> Lun::flush_parts(std::span<Lun* const> parts, const Terms& terms) {
+    const auto flush_one = [&](size_t index) -> Result<> {
+        TRY(parts[index]->run({Op::flush}, terms));
+        return {};
+    };
+    if (parts.size() == 1) return flush_one(0);
+    return for_each_parallel(runtime_, parts.size(), most_parts, flush_one);
+}
+
 Result<> Lun::flush(const Terms& terms) {
-    TRY(run({Op::flush}, terms));
-    return {};
+    std::array<Lun*, most_parts> all{};
+    const size_t count = part_count_;
+    for (size_t number = 0; number < count; number++) all.at(number) = &part(number);
+    return flush_parts(std::span(all).first(count), terms);
 }
 
 Result<> Lun::write_durably(std::span<const SectorWrite> writes, const Terms& terms) {
     if (writes.empty()) return {};
     if (writes.size() == 1)
         return write(writes[0].offset, writes[0].data, Durability::forced, terms);
+    std::vector<Lun*> touched;
+    for (const SectorWrite& write : writes) {
+        Lun* part = TRY(part_at(write.offset));
+        if (std::ranges::find(touched, part) == touched.end()) touched.push_back(part);
+    }
     uint64_t epoch = 0;
     do {
-        epoch = paths_.cache_epoch();
+        epoch = cache_epoch();
         TRY(for_each_parallel(runtime_, writes.size(), parallel_writes, [&](size_t index) {
             return write(writes[index].offset, writes[index].data, Durability::cached, terms);
         }));
-        TRY(flush(terms));
-    } while (epoch != paths_.cache_epoch());
+        TRY(flush_parts(touched, terms));
+    } while (epoch != cache_epoch());
     return {};
 }
 

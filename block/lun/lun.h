@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // A LUN that hides the SAN: it splits requests, retries, fails over, and keeps to
 // the lease. Any loop may use it. Offsets and lengths are whole sectors.
+//
+// The first LUN of a spanned volume is the head of the others, its parts. They keep to its
+// lease, and an offset's top byte says which part it is in.
 #pragma once
 
 #include <span>
@@ -41,6 +44,18 @@ struct SectorWrite {
     ConstBytes data;
 };
 
+inline constexpr size_t most_parts = 32;
+inline constexpr unsigned part_shift = 56;
+constexpr uint64_t start_of_part(uint64_t part) {
+    return part << part_shift;
+}
+constexpr size_t part_of(uint64_t offset) {
+    return offset >> part_shift;
+}
+constexpr uint64_t within_part(uint64_t offset) {
+    return offset - start_of_part(part_of(offset));
+}
+
 class Lun {
 public:
     // Fails at once if no path works. `name` holds no secret.
@@ -50,15 +65,35 @@ public:
     Lun(Runtime& runtime, std::string name, std::vector<std::unique_ptr<Path>> paths,
         LunSettings settings);
 
+    ~Lun();
+
     Runtime& runtime() { return runtime_; }
     [[nodiscard]] const std::string& name() const { return name_; }
     [[nodiscard]] const LunInfo& info() const { return paths_.info(); }
     [[nodiscard]] const LunSettings& settings() const { return settings_; }
     [[nodiscard]] const LunTiming& timing() const { return timing_; }
     PathSet& paths() { return paths_; }
-    Lease& lease() { return lease_; }
+    Lease& lease() { return head_->lease_; }
     RetryTimer& retries() { return retries_; }
 
+    // The size in info() is that of the opening. This one follows measure().
+    [[nodiscard]] uint64_t size() const { return std::max(info().size, measured_.load()); }
+    Result<uint64_t> measure();
+
+    // From now on it keeps to the head's lease and timing, and must die first. Without a
+    // number, it is no part: its loss does not end the lease, and it is never reset.
+    void follow(Lun& head, std::optional<size_t> number);
+    // Adds a follower that has the next number. One at a time.
+    void attach(std::unique_ptr<Lun> part);
+    // The head counts as part 0.
+    [[nodiscard]] size_t part_count() const { return part_count_; }
+    Lun& part(size_t number) { return number == 0 ? *this : *parts_.at(number); }
+    Result<Lun*> part_at(uint64_t offset);
+    // Changes whenever the array may have lost its volatile cache, for any part.
+    uint64_t cache_epoch();
+
+    // For a LUN that was opened without that right, once it is known to be ours.
+    void allow_breaking_reservations() { may_break_reservations_ = true; }
     // Only before a second loop uses the LUN.
     void set_timing(const LunTiming& timing) { timing_ = timing; }
     void use_array_fencing(uint64_t key);
@@ -78,8 +113,8 @@ public:
     // Makes all of them durable, in no order, even if the array loses its cache meanwhile.
     Result<> write_durably(std::span<const SectorWrite> writes, const Terms& terms);
 
-    // One command, retried until its outcome is final. A miscompare is a reply, and
-    // the other final outcomes but `good` are errors.
+    // One command to this part, retried until its outcome is final. A miscompare is a reply,
+    // and the other final outcomes but `good` are errors.
     struct Answer {
         Outcome outcome;
         PathSet::Route route;
@@ -95,6 +130,8 @@ private:
     Result<> react(const Reply& reply, const PathSet::Route* route, Patience& patience);
     void break_reservation(Patience& patience);
     Result<> transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms);
+    Result<> flush_parts(std::span<Lun* const> parts, const Terms& terms);
+    void cut_all_sessions(void (Session::*cut)());
 
     Runtime& runtime_;
     const std::string name_;
@@ -109,6 +146,15 @@ private:
     std::atomic<Instant> fenced_since_{forever};
     std::atomic<Instant> conflicts_since_{forever};
     std::atomic<bool> shut_down_{false};
+    std::atomic<bool> may_break_reservations_;
+    std::atomic<uint64_t> measured_{0};
+
+    Lun* head_ = this;  // whose lease, quarantine and fencing count
+    std::optional<size_t> number_ = 0;
+    std::mutex followers_mutex_;
+    std::vector<Lun*> followers_;
+    std::array<std::unique_ptr<Lun>, most_parts> parts_;  // destroyed first
+    std::atomic<size_t> part_count_{1};
 };
 
 }  // namespace vmfs

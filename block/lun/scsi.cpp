@@ -2,6 +2,7 @@
 #include "lun/scsi.h"
 
 #include <bit>
+#include <charconv>
 #include <optional>
 
 #include "base/text.h"
@@ -16,11 +17,14 @@ constexpr uint8_t reserve6 = 0x16;
 constexpr uint8_t release6 = 0x17;
 constexpr uint8_t mode_sense6 = 0x1a;
 constexpr uint8_t synchronize_cache10 = 0x35;
+constexpr uint8_t unmap = 0x42;
 constexpr uint8_t persistent_reserve_in = 0x5e;
 constexpr uint8_t persistent_reserve_out = 0x5f;
+constexpr uint8_t extended_copy = 0x83;
 constexpr uint8_t read16 = 0x88;
 constexpr uint8_t compare_and_write = 0x89;
 constexpr uint8_t write16 = 0x8a;
+constexpr uint8_t write_same16 = 0x93;
 constexpr uint8_t service_action_in16 = 0x9e;
 constexpr uint8_t maintenance_in = 0xa3;
 }  // namespace opcode
@@ -54,10 +58,63 @@ Request persistent_reserve_out(uint8_t action, uint64_t key, uint64_t action_key
     Request request{{opcode::persistent_reserve_out, action, write_exclusive_all_registrants},
                     10,
                     Direction::out,
-                    Bytes(parameters)};
-    store_be<uint32_t>(request.cdb, 5, parameters.size());
+                    Bytes(parameters).first(24)};
+    store_be<uint32_t>(request.cdb, 5, request.data.size());
     return request;
 }
+
+// One range only, which is all that some targets take.
+Request unmap_request(const LunCommand& command, uint32_t sector_size, ParameterList& parameters) {
+    parameters = {};
+    store_be<uint16_t>(parameters, 0, 22);
+    store_be<uint16_t>(parameters, 2, 16);
+    store_be<uint64_t>(parameters, 8, command.offset / sector_size);
+    store_be<uint32_t>(parameters, 16, command.length / sector_size);
+    Request request{{opcode::unmap}, 10, Direction::out, Bytes(parameters).first(24)};
+    store_be<uint16_t>(request.cdb, 7, request.data.size());
+    return request;
+}
+
+constexpr std::string_view naa_prefix = "naa.";
+
+// An identification descriptor, by the LUN's NAA designator.
+void name_device(Bytes descriptor, const LunInfo& lun) {
+    const std::string_view digits = std::string_view(lun.device_id).substr(naa_prefix.size());
+    descriptor[0] = 0xe4;
+    descriptor[4] = 1;  // binary
+    descriptor[5] = 3;  // NAA, of the logical unit
+    descriptor[7] = digits.size() / 2;
+    for (size_t at = 0; at < digits.size(); at += 2)
+        std::from_chars(&digits[at], &digits[at] + 2, descriptor[8 + at / 2], 16);
+    store_be<uint32_t>(descriptor, 28, lun.sector_size);
+}
+
+// The LID1 form: two devices, and one segment from the first to the second.
+Request copy_request(const LunCommand& command, ParameterList& parameters) {
+    constexpr size_t devices = 16;
+    constexpr size_t device_size = 32;
+    constexpr size_t segment = devices + 2 * device_size;
+    const LunInfo& source = *command.source;
+    parameters = {};
+    parameters[1] = 0x18;  // no list identifier, so that copies can run side by side
+    store_be<uint16_t>(parameters, 2, 2 * device_size);
+    store_be<uint32_t>(parameters, 8, parameters.size() - segment);
+    name_device(Bytes(parameters).subspan(devices, device_size), source);
+    name_device(Bytes(parameters).subspan(devices + device_size, device_size),
+                *command.destination);
+    parameters[segment] = 0x02;  // block device to block device
+    store_be<uint16_t>(parameters, segment + 2, 24);
+    store_be<uint16_t>(parameters, segment + 6, 1);
+    store_be<uint16_t>(parameters, segment + 10, command.length / source.sector_size);
+    store_be<uint64_t>(parameters, segment + 12, command.source_offset / source.sector_size);
+    store_be<uint64_t>(parameters, segment + 20, command.offset / source.sector_size);
+    Request request{{opcode::extended_copy}, 16, Direction::out, Bytes(parameters)};
+    store_be<uint32_t>(request.cdb, 10, parameters.size());
+    return request;
+}
+
+constexpr size_t map_header_size = 8;
+constexpr size_t map_run_size = 16;
 
 Outcome classify_sense(int key, int code) {
     switch (key) {
@@ -163,6 +220,7 @@ private:
         info_.size = (field<uint64_t>(0) + 1) * sector;
         info_.physical_block_size = sector << (field<uint8_t>(13) & 0xf);
         info_.first_aligned = uint64_t{field<uint16_t>(14) & 0x3fffU} * sector;
+        is_thin_ = (field<uint8_t>(14) & 0x80) != 0;
         return reply;
     }
 
@@ -173,6 +231,7 @@ private:
         if (const uint64_t most = field<uint32_t>(8) * sector; most != 0) {
             info_.max_transfer = std::min<uint64_t>(info_.max_transfer, std::bit_floor(most));
         }
+        if (is_thin_) info_.max_unmap = field<uint32_t>(20) * sector;
         info_.unmap_granularity = field<uint32_t>(28) * sector;
         if (const auto alignment = field<uint32_t>(32);
             alignment >> 31 != 0 && alignment << 1 != 0) {
@@ -215,6 +274,7 @@ private:
     LunInfo& info_;
     Buffer answer_;
     bool has_alua_ = false;
+    bool is_thin_ = false;
     std::optional<uint16_t> port_group_;
 };
 
@@ -228,6 +288,24 @@ Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& p
             return block_request(opcode::write16, command, sector_size, Direction::out);
         case Op::compare_and_write:
             return block_request(opcode::compare_and_write, command, sector_size, Direction::out);
+        case Op::write_same: {
+            Request request =
+                block_request(opcode::write_same16, command, sector_size, Direction::out);
+            store_be<uint32_t>(request.cdb, 10, command.length / sector_size);
+            return request;
+        }
+        case Op::unmap:
+            return unmap_request(command, sector_size, parameters);
+        case Op::copy:
+            return copy_request(command, parameters);
+        case Op::map_status: {
+            Request request{{opcode::service_action_in16, 0x12}, 16, Direction::in, command.data};
+            store_be<uint64_t>(request.cdb, 2, command.offset / sector_size);
+            store_be<uint32_t>(request.cdb, 10, command.data.size());
+            return request;
+        }
+        case Op::raw:
+            return {command.raw->cdb, command.raw->cdb_size, command.raw->direction, command.data};
         case Op::test:
             return {{opcode::test_unit_ready}, 6};
         case Op::flush:
@@ -277,6 +355,33 @@ Outcome classify(int status, int sense_key, int code) {
 
 bool reports_reset(int sense_key, int code) {
     return sense_key == sense::unit_attention && code >> 8 == 0x29;
+}
+
+std::vector<MapRun> decode_map_status(ConstBytes answer, uint32_t sector_size) {
+    constexpr uint8_t deallocated = 1;
+    const size_t end = std::min<size_t>(size_t{4} + load_be<uint32_t>(answer, 0), answer.size());
+    std::vector<MapRun> runs;
+    for (size_t at = map_header_size; at + map_run_size <= end; at += map_run_size) {
+        runs.push_back({load_be<uint64_t>(answer, at) * sector_size,
+                        uint64_t{load_be<uint32_t>(answer, at + 8)} * sector_size,
+                        (answer[at + 12] & 0xf) != deallocated});
+    }
+    return runs;
+}
+
+void encode_map_status(const MapRun& run, uint32_t sector_size, IoVector answer) {
+    std::array<uint8_t, map_header_size + map_run_size> bytes{};
+    store_be<uint32_t>(bytes, 0, bytes.size() - 4);
+    store_be<uint64_t>(bytes, 8, run.offset / sector_size);
+    store_be<uint32_t>(bytes, 16, std::min<uint64_t>(run.length / sector_size, UINT32_MAX));
+    bytes[20] = run.is_mapped ? 0 : 1;
+    answer.slice(0, bytes.size()).copy_from(bytes);
+}
+
+bool can_be_named(const LunInfo& lun) {
+    constexpr size_t longest_designator = 16;
+    return lun.device_id.starts_with(naa_prefix) &&
+           lun.device_id.size() <= naa_prefix.size() + 2 * longest_designator;
 }
 
 Reply describe(const std::function<Reply(const Request&)>& send, LunInfo& info) {

@@ -9,7 +9,7 @@
 
 namespace vmfs::scsi {
 
-enum class Direction { none, in, out };
+using vmfs::Direction;
 
 struct Request {
     std::array<uint8_t, 16> cdb{};
@@ -19,7 +19,7 @@ struct Request {
     bool whole = false;  // a short transfer is a failure
 };
 
-using ParameterList = std::array<uint8_t, 24>;
+using ParameterList = std::array<uint8_t, 108>;
 
 // Not for Op::reset, which is no command. The request may point into `parameters`.
 Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& parameters);
@@ -27,6 +27,19 @@ Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& p
 // `code` is the additional sense code in the high byte, and its qualifier in the low.
 Outcome classify(int status, int sense_key, int code);
 bool reports_reset(int sense_key, int code);
+
+// One range of GET LBA STATUS's answer.
+struct MapRun {
+    uint64_t offset;
+    uint64_t length;
+    bool is_mapped;
+};
+std::vector<MapRun> decode_map_status(ConstBytes answer, uint32_t sector_size);
+// For LUNs that are not SCSI devices.
+void encode_map_status(const MapRun& run, uint32_t sector_size, IoVector answer);
+
+// Whether EXTENDED COPY can name this LUN.
+bool can_be_named(const LunInfo& lun);
 
 // Asks the LUN about itself through `send`.
 Reply describe(const std::function<Reply(const Request&)>& send, LunInfo& info);

@@ -3,7 +3,9 @@
 // command. Retries, leases and failover are above it, in Lun.
 #pragma once
 
+#include <array>
 #include <string>
+#include <vector>
 
 #include "base/io_vector.h"
 #include "base/runtime.h"
@@ -22,12 +24,34 @@ enum class Op {
     reserve,
     release,
     reset,  // LOGICAL UNIT RESET
+    // These three take `length` bytes from `offset`.
+    write_same,  // the data is one sector
+    unmap,
+    copy,        // EXTENDED COPY, from `source`
+    map_status,  // GET LBA STATUS, from `offset`
+    raw,
     // Persistent reservations, all of type "write exclusive, all registrants".
     register_key,  // a key of 0 unregisters
     reserve_for_registrants,
     preempt,
     preempt_and_abort,
     read_keys,
+};
+
+struct LunInfo;
+
+enum class Direction { none, in, out };
+
+// A command that we do not interpret, with the target's answer as it came.
+struct RawCommand {
+    std::array<uint8_t, 16> cdb{};
+    size_t cdb_size = 0;
+    Direction direction = Direction::none;
+    bool verbatim = false;  // any answer counts as good, and is not retried
+
+    int status = 0;
+    std::vector<uint8_t> sense = {};
+    size_t untransferred = 0;
 };
 
 struct LunCommand {
@@ -37,6 +61,11 @@ struct LunCommand {
     bool fua = false;
     uint64_t key = 0;
     uint64_t victim_key = 0;
+    uint64_t length = 0;
+    const LunInfo* source = nullptr;
+    const LunInfo* destination = nullptr;
+    uint64_t source_offset = 0;
+    RawCommand* raw = nullptr;
 
     // No byte of the command may be sent once this lease has lapsed, or after send_by.
     const Lease* lease = nullptr;
@@ -85,6 +114,7 @@ struct LunInfo {
     uint64_t unmap_granularity = 0;  // bytes; 0 if unknown
     uint64_t first_aligned = 0;      // the first offset at which those two units begin
     uint32_t max_transfer = 1 << 20;
+    uint64_t max_unmap = 0;  // bytes in one command; 0 unless the LUN says that it is thin
     bool read_only = false;
     bool has_fua = true;
     std::string device_id;  // empty if the device has none

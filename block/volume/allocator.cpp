@@ -2,82 +2,99 @@
 #include "volume/allocator.h"
 
 #include "base/safety.h"
+#include "volume/share_counts.h"
+#include "volume/steward.h"
 
 namespace vmfs {
 namespace {
 
-struct OpenCluster {
-    uint64_t index;
-    Cluster cluster;
-};
-
-Result<Cluster> load_cluster(Transaction& transaction, const SystemFile& file, uint64_t index) {
-    TRY(transaction.guard(file.cluster_lock(index)));
-    return decode_cluster(*TRY(transaction.read(file.cluster_record(index), Cluster::type)), file,
-                          index);
-}
-
-void save_cluster(Transaction& transaction, const SystemFile& file, const OpenCluster& open) {
-    transaction.replace(file.cluster_lock(open.index), file.cluster_record(open.index),
-                        encode(open.cluster));
-}
-
-// Walks a system file for a cluster that has room and that nobody else is using.
+// Walks the system files of one kind for a cluster that has room and that nobody else is using.
 class ClusterSearch {
 public:
-    ClusterSearch(Transaction& transaction, const SystemFile& file)
-        : transaction_(transaction), file_(file) {}
+    explicit ClusterSearch(Transaction& transaction) : transaction_(transaction) {}
 
-    Result<OpenCluster> from(uint64_t start) {
-        if (TRY(consider(start))) return found_;
-        // The first group comes twice: for the clusters after the start, and those before.
-        const uint64_t first_group = start / file_.clusters_per_group;
-        for (uint64_t step = 0; step <= file_.group_count(); step++) {
-            const uint64_t group = (first_group + step) % file_.group_count();
-            for (const auto& glimpse : TRY(read_group(transaction_.mount().disk, file_, group))) {
-                if (step == 0 && glimpse.index <= start) continue;
-                if (glimpse.cluster && glimpse.cluster->free > 0 && TRY(consider(glimpse.index)))
-                    return found_;
+    Result<OpenCluster> from(const Seat& start) {
+        const Resource kind = start.file->kind;
+        if (TRY(search(*start.file, start.cluster()))) return found_;
+        Mount& mount = transaction_.mount();
+        // Last come the regions that another member may just have added.
+        size_t searched = 0;
+        for (const bool refreshes : {false, true}) {
+            if (refreshes && (busy_ || !mount.refresh_layout())) break;
+            const auto files = mount.layout().files_of(kind);
+            for (; searched < files.size(); searched++) {
+                const SystemFile& file = *files[searched];
+                if (file.first_group == start.file->first_group) continue;
+                if (TRY(search(file, own_place(mount, file.cluster_count())))) return found_;
             }
-            transaction_.mount().service.note_progress();
         }
-        if (!busy_) return out_of(file_.kind);
+        if (!busy_) return out_of(kind);
         RARE("the only free space is locked");
-        TRY(transaction_.guard(file_.cluster_lock(*busy_)));
+        TRY(transaction_.guard(busy_));
         return fail(Code::contended, "a cluster has just been unlocked");
     }
 
+    static uint64_t own_place(Mount& mount, uint64_t clusters) {
+        return clusters * mount.tenure().slot / mount.layout().superblock.slot_count;
+    }
+
 private:
-    Result<bool> consider(uint64_t index) {
-        const bool was_guarded = transaction_.is_guarding(file_.cluster_lock(index));
-        const auto cluster = load_cluster(transaction_, file_, index);
-        if (cluster && cluster->free > 0) {
-            found_ = {index, *cluster};
+    Result<bool> search(const SystemFile& file, uint64_t start) {
+        if (TRY(consider(file, start))) return true;
+        // The first group comes twice: for the clusters after the start, and those before.
+        const uint64_t first_group = start / file.clusters_per_group;
+        for (uint64_t step = 0; step <= file.group_count(); step++) {
+            const uint64_t group = (first_group + step) % file.group_count();
+            for (const auto& glimpse : TRY(read_group(transaction_.mount().disk, file, group))) {
+                if (step == 0 && glimpse.index <= start) continue;
+                if (glimpse.cluster && glimpse.cluster->free > 0 &&
+                    TRY(consider(file, glimpse.index)))
+                    return true;
+            }
+            transaction_.mount().service.note_progress();
+        }
+        return false;
+    }
+
+    Result<bool> consider(const SystemFile& file, uint64_t index) {
+        const VolumeOffset lock = file.cluster_lock(index);
+        const bool was_guarded = transaction_.is_guarding(lock);
+        const auto open = open_cluster(transaction_, file, index);
+        if (open && open->cluster.free > 0) {
+            found_ = *open;
             return true;
         }
-        if (failed_with(cluster, Code::contended)) {
-            busy_ = index;
-        } else if (!cluster && cluster.error().code != Code::corrupt) {
-            return Failure(cluster.error());
+        if (failed_with(open, Code::contended)) {
+            busy_ = lock;
+        } else if (!open && open.error().code != Code::corrupt) {
+            return Failure(open.error());
         }
-        if (!was_guarded) transaction_.unguard(file_.cluster_lock(index));
+        if (!was_guarded) transaction_.unguard(lock);
         return false;
     }
 
     Transaction& transaction_;
-    const SystemFile& file_;
     OpenCluster found_{};
-    std::optional<uint64_t> busy_;
+    VolumeOffset busy_;
 };
 
-Result<OpenCluster> find_cluster(Transaction& transaction, const SystemFile& file) {
+Seat first_seat(Mount& mount, Resource kind) {
+    const auto files = mount.layout().files_of(kind);
+    uint64_t clusters = 0;
+    for (const SystemFile* file : files) clusters += file->cluster_count();
+    uint64_t place = ClusterSearch::own_place(mount, clusters);
+    auto file = files.begin();
+    for (; place >= (*file)->cluster_count(); ++file) place -= (*file)->cluster_count();
+    return {*file, place * (*file)->per_cluster};
+}
+
+Result<OpenCluster> find_cluster(Transaction& transaction, Resource kind) {
     INVARIANT(!transaction.has_released);
     Mount& mount = transaction.mount();
-    auto& cursor = mount.allocation_cursors.at(static_cast<size_t>(file.kind) - 1);
-    const uint64_t own_place =
-        file.cluster_count() * mount.tenure().slot / mount.layout.superblock.slot_count;
-    OpenCluster open = TRY(ClusterSearch(transaction, file).from(cursor.value_or(own_place)));
-    cursor = open.index;
+    auto& cursor = mount.allocation_cursors.at(static_cast<size_t>(kind) - 1);
+    OpenCluster open =
+        TRY(ClusterSearch(transaction).from(cursor ? *cursor : first_seat(mount, kind)));
+    cursor = {open.file, open.index * open.file->per_cluster};
     return open;
 }
 
@@ -90,14 +107,25 @@ uint32_t first_free(const Cluster& cluster) {
 
 }  // namespace
 
+Result<OpenCluster> open_cluster(Transaction& transaction, const SystemFile& file, uint64_t index) {
+    TRY(transaction.guard(file.cluster_lock(index)));
+    const Record* record = TRY(transaction.read(file.cluster_record(index), Cluster::type));
+    return OpenCluster{&file, index, TRY(decode_cluster(*record, file, index))};
+}
+
+void save_cluster(Transaction& transaction, const OpenCluster& open) {
+    transaction.replace(open.file->cluster_lock(open.index), open.file->cluster_record(open.index),
+                        encode(open.cluster));
+}
+
 Failure out_of(Resource kind) {
     if (kind == Resource::file_block) return fail(Code::no_space, "the volume is full");
     return fail(Code::no_space, "the volume is full: it has no {} left", name_of(kind));
 }
 
 Result<Window> allocate(Transaction& transaction, Resource kind, uint64_t wanted) {
-    const SystemFile& file = transaction.mount().layout.file(kind);
-    OpenCluster open = TRY(find_cluster(transaction, file));
+    OpenCluster open = TRY(find_cluster(transaction, kind));
+    const SystemFile& file = *open.file;
     const uint32_t first = first_free(open.cluster);
     Window window{file.address_of(open.index * file.per_cluster + first)};
     for (uint32_t index = first; index < std::min(first + 64, open.cluster.total) && wanted > 0;
@@ -107,7 +135,12 @@ Result<Window> allocate(Transaction& transaction, Resource kind, uint64_t wanted
         window.bits |= uint64_t{1} << (index - first);
         wanted--;
     }
-    save_cluster(transaction, file, open);
+    save_cluster(transaction, open);
+    if (kind == Resource::file_block) {
+        transaction.on_commit([&mount = transaction.mount(), count = count_of({&window, 1})] {
+            mount.steward->note_taken(count);
+        });
+    }
     return window;
 }
 
@@ -118,8 +151,8 @@ Result<VolumeOffset> allocate_one(Transaction& transaction, Resource kind) {
 Result<VolumeOffset> allocate_descriptor(Transaction& transaction) {
     constexpr uint32_t batch = 16;
     const Disk& disk = transaction.mount().disk;
-    const SystemFile& file = transaction.mount().layout.file(Resource::descriptor);
-    OpenCluster open = TRY(find_cluster(transaction, file));
+    OpenCluster open = TRY(find_cluster(transaction, Resource::descriptor));
+    const SystemFile& file = *open.file;
     const auto address_of = [&](uint32_t index) {
         return file.address_of(open.index * file.per_cluster + index);
     };
@@ -141,36 +174,48 @@ Result<VolumeOffset> allocate_descriptor(Transaction& transaction) {
             }
         }
     }
-    save_cluster(transaction, file, open);
+    save_cluster(transaction, open);
     return taken;
 }
 
-Result<> deallocate(Transaction& transaction, Resource kind, VolumeOffset address) {
-    const Layout& layout = transaction.mount().layout;
-    const SystemFile& file = layout.file(kind);
-    const uint64_t resource = TRY(layout.index_of(kind, address));
-    OpenCluster open{resource / file.per_cluster,
-                     TRY(load_cluster(transaction, file, resource / file.per_cluster))};
-    if (!open.cluster.is_used(resource % file.per_cluster)) {
-        return fail(Code::corrupt,
-                    "the {} at byte {} is in use but marked free; run 'vmfsctl check'",
-                    name_of(kind), address.value);
+Result<> deallocate(Transaction& transaction, Resource kind, VolumeOffset address, Wear wear) {
+    Mount& mount = transaction.mount();
+    const Seat seat = TRY(mount.layout().seat_of(kind, address));
+    if (TRY(drop_share(transaction, kind, address))) return {};
+    OpenCluster open = TRY(open_cluster(transaction, *seat.file, seat.cluster()));
+    open.cluster.mark(seat.in_cluster(), false);
+    if (kind == Resource::file_block && wear == Wear::used &&
+        mount.offloads.can_unmap(address.value)) {
+        open.cluster.set_awaits_unmap(seat.in_cluster(), true);
+        transaction.on_commit([&mount, seat] { mount.steward->note_freed(seat); });
     }
-    open.cluster.mark(resource % file.per_cluster, false);
-    save_cluster(transaction, file, open);
+    save_cluster(transaction, open);
     transaction.has_released = true;
     if (kind == Resource::pointer_block) transaction.forget_page(address);
     return {};
 }
 
-Result<uint64_t> count_free(const Disk& disk, const SystemFile& file) {
+Result<> for_each_cluster(
+    const Disk& disk, const Layout& layout, Resource kind,
+    const std::function<void(const SystemFile&, uint64_t, const Cluster&)>& visit) {
+    for (const SystemFile* file : layout.files_of(kind)) {
+        TRY(for_each_parallel(disk.runtime(), file->group_count(), 8,
+                              [&](size_t group) -> Result<> {
+                                  for (const auto& glimpse : TRY(read_group(disk, *file, group))) {
+                                      if (glimpse.cluster)
+                                          visit(*file, glimpse.index, *glimpse.cluster);
+                                  }
+                                  return {};
+                              }));
+    }
+    return {};
+}
+
+Result<uint64_t> count_free(const Disk& disk, const Layout& layout, Resource kind) {
     uint64_t free = 0;
-    TRY(for_each_parallel(disk.runtime(), file.group_count(), 8, [&](size_t group) -> Result<> {
-        for (const auto& glimpse : TRY(read_group(disk, file, group))) {
-            if (glimpse.cluster) free += glimpse.cluster->free;
-        }
-        return {};
-    }));
+    TRY(for_each_cluster(
+        disk, layout, kind,
+        [&](const SystemFile&, uint64_t, const Cluster& cluster) { free += cluster.free; }));
     return free;
 }
 

@@ -18,10 +18,26 @@ Result<VolumeOffset> allocate_one(Transaction& transaction, Resource kind);
 // batch of descriptors for the first time instead: commit, and ask again.
 Result<VolumeOffset> allocate_descriptor(Transaction& transaction);
 
-Result<> deallocate(Transaction& transaction, Resource kind, VolumeOffset address);
+// Whether the array may have space behind a block that is freed.
+enum class Wear { used, unused };
+// Of a shared resource, it takes one from the count instead.
+Result<> deallocate(Transaction& transaction, Resource kind, VolumeOffset address,
+                    Wear wear = Wear::used);
+
+// A cluster whose lock the transaction guards.
+struct OpenCluster {
+    const SystemFile* file;
+    uint64_t index;
+    Cluster cluster;
+};
+Result<OpenCluster> open_cluster(Transaction& transaction, const SystemFile& file, uint64_t index);
+void save_cluster(Transaction& transaction, const OpenCluster& open);
 
 // Read without locks. A damaged cluster counts as full.
-Result<uint64_t> count_free(const Disk& disk, const SystemFile& file);
+Result<uint64_t> count_free(const Disk& disk, const Layout& layout, Resource kind);
+Result<> for_each_cluster(
+    const Disk& disk, const Layout& layout, Resource kind,
+    const std::function<void(const SystemFile&, uint64_t, const Cluster&)>& visit);
 
 Failure out_of(Resource kind);
 

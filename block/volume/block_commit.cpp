@@ -15,7 +15,7 @@ constexpr uint64_t most_spare_pages = 64;
 // As much again as the file has used, so that a small file ties up little space.
 uint64_t BlockIo::batch(uint64_t used, Resource kind, uint64_t most) const {
     constexpr uint64_t least = 4;
-    const uint64_t share = mount_.layout.file(kind).resource_count / 64;
+    const uint64_t share = mount_.layout().count_of(kind) / 64;
     return std::clamp(used, least, std::clamp(share, least, most));
 }
 
@@ -61,29 +61,84 @@ void BlockIo::adopt_spares(const Descriptor& descriptor) {
     spare_pages_ = count_of(descriptor.spare_pages);
 }
 
+void BlockIo::set_sharing(bool may_share) {
+    const Lock lock(cache_.mutex);
+    sharing_era_ = may_share ? ++sharing_eras_ : 0;
+}
+
+Result<> BlockIo::adopt_leaf(uint64_t leaf, const LeafSharing& sharing) {
+    Lock lock(cache_.mutex);
+    Leaf& cached = *TRY(leaf_of(lock, leaf * mappings_per_leaf));
+    // Another request may have had this done, and have written since.
+    if (std::exchange(cached.own_since, sharing_era_) != sharing_era_)
+        cached.shared = sharing.blocks;
+    return {};
+}
+
+// What there is to commit. A spare that only failed writes went to is a spare again.
+std::vector<NewMapping> BlockIo::gather() {
+    std::vector<NewMapping> batch;
+    for (auto next = pending_.begin(); next != pending_.end();) {
+        auto& [index, pending] = *next++;
+        Leaf& leaf = pinned_leaf_of(index);
+        Mapping& mapping = leaf.mappings[index % mappings_per_leaf];
+        if (!(pending.fresh | pending.solid).empty() || (pending.is_new && mapping.base)) {
+            batch.push_back({index, mapping});
+        } else if (pending.is_new && pending.busy.empty()) {
+            spare_blocks_.push_front(std::exchange(mapping, {}).block);
+            pending.is_new = false;
+            drop_if_idle(index);
+        }
+    }
+    return batch;
+}
+
+// The grains that a flush has covered can no longer be lost, so a base that they hide can go.
+std::vector<NewMapping> BlockIo::settle(std::vector<NewMapping> flushed) {
+    for (auto& [index, mapping] : flushed) {
+        Pending& pending = pending_.at(index);
+        pending.solid = pending.solid | (pending.fresh & mapping.written);
+        pending.fresh = pending.fresh.without(mapping.written);
+        if (!mapping.base || !mapping.from_base().empty()) continue;
+        RARE("a base is wholly overwritten");
+        Mapping& cached = pinned_leaf_of(index).mappings[index % mappings_per_leaf];
+        cached = {cached.block, cached.written};
+        mapping = {mapping.block, mapping.written};
+        has_dropped_layer_ = true;
+    }
+    if (std::ranges::all_of(pending_, [](const auto& entry) { return entry.second.fresh.empty(); }))
+        fresh_epoch_.reset();
+    return flushed;
+}
+
+void BlockIo::await_older_reads(Lock& lock) {
+    moves_++;
+    const std::atomic<unsigned>& older = reads_.at(std::exchange(read_era_, 1 - read_era_));
+    lock.unlock();
+    for (Duration wait = 100us; older > 0; wait = std::min<Duration>(2 * wait, 100ms))
+        mount_.runtime.sleep(wait);
+    lock.lock();
+}
+
 Result<Need> BlockIo::commit(const HeldLock& held) {
     Lock lock(cache_.mutex);
     if (is_suspect()) return Need::verification;
-    const uint64_t epoch = lun_.paths().cache_epoch();
+    const uint64_t epoch = lun_.cache_epoch();
     const bool has_fresh = fresh_epoch_.has_value();
     const uint64_t size = size_;
-    std::vector<NewMapping> batch;
-    for (const auto& [index, pending] : pending_) {
-        if (!pending.is_new && pending.fresh.empty()) continue;
-        batch.push_back(
-            {index,
-             {pinned_leaf_of(index).mappings[index % mappings_per_leaf].block, pending.fresh}});
-    }
+    std::vector<NewMapping> batch = gather();
     const bool has_changes = !batch.empty() || size != committed_size_;
     lock.unlock();
 
     // The data is durable before any record says that it is there.
     if (!sabotaged(Sabotage::skip_data_flush) || !has_changes) TRY(lun_.flush(mount_.disk.terms()));
-    if (has_fresh && epoch != lun_.paths().cache_epoch() &&
-        !sabotaged(Sabotage::trust_array_cache)) {
+    if (has_fresh && epoch != lun_.cache_epoch() && !sabotaged(Sabotage::trust_array_cache))
         return Need::verification;
-    }
     if (!has_changes) return Need::nothing;
+    lock.lock();
+    batch = settle(std::move(batch));
+    if (std::exchange(has_dropped_layer_, false)) await_older_reads(lock);
+    lock.unlock();
     const Descriptor after = TRY(commit_mappings(mount_, held, batch, size));
 
     lock.lock();
@@ -93,11 +148,9 @@ Result<Need> BlockIo::commit(const HeldLock& held) {
         promised_pages_ -= std::exchange(leaf.promised_pages, 0);
         Pending& pending = pending_.at(index);
         pending.is_new = false;
-        pending.fresh = pending.fresh.without(mapping.written);
+        pending.solid = pending.solid.without(mapping.written);
         drop_if_idle(index);
     }
-    if (std::ranges::all_of(pending_, [](const auto& entry) { return entry.second.fresh.empty(); }))
-        fresh_epoch_.reset();
     spare_pages_ = count_of(after.spare_pages);
     committed_size_ = size;
     return Need::nothing;
@@ -107,7 +160,7 @@ Result<> BlockIo::verify() {
     Lock lock(cache_.mutex);
     while (is_suspect()) {
         RARE("fresh grains are verified");
-        const uint64_t epoch = lun_.paths().cache_epoch();
+        const uint64_t epoch = lun_.cache_epoch();
         for (auto& [index, pending] : pending_) {
             Mapping& mapping = pinned_leaf_of(index).mappings[index % mappings_per_leaf];
             for (const auto& [first, end] : pending.fresh.runs()) {
@@ -145,6 +198,7 @@ Result<> BlockIo::check_no_loss() const {
 
 void BlockIo::reset(uint64_t size) {
     const Lock lock(cache_.mutex);
+    moves_++;
     cache_.erase(number_, 0, all_leaves);
     pending_.clear();
     fresh_epoch_.reset();
@@ -154,10 +208,15 @@ void BlockIo::reset(uint64_t size) {
     size_ = committed_size_ = size;
 }
 
+void BlockIo::cut_back_to(uint64_t size) {
+    const Lock lock(cache_.mutex);
+    size_ = size;
+}
+
 void BlockIo::forget_range(uint64_t offset, uint64_t end) {
-    constexpr uint64_t leaf_span = mappings_per_leaf * block_size;
     const Lock lock(cache_.mutex);
     INVARIANT(pending_.empty());
+    moves_++;
     cache_.erase(number_, offset / leaf_span, divide_up(end, leaf_span));
 }
 

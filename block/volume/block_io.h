@@ -6,12 +6,16 @@
 // in memory until the next commit. Fresh grains lie over another file's old bytes, so
 // their checksums are kept; if the array may have lost its cache, they are verified
 // before anything reads or commits them.
+//
+// A first write to a shared block is the same, with that block as the new one's base.
 #pragma once
 
 #include <deque>
 
 #include "volume/file_space.h"
+#include "volume/leaf_reader.h"
 #include "volume/mapping_cache.h"
+#include "volume/sharing.h"
 
 namespace vmfs {
 
@@ -22,21 +26,9 @@ enum class Need {
     blocks,
     pages,
     commit,
-    solitude,  // it must rewrite part of a sector, with no other request in flight
+    ownership,  // of the leaf, which may be shared
+    solitude,   // it must rewrite part of a sector, with no other request in flight
 };
-
-// The mappings of one leaf, from the disk. `absent_until` is set if there is no such leaf.
-struct LeafContent {
-    std::array<Mapping, mappings_per_leaf> mappings{};
-    std::optional<uint64_t> absent_until;
-};
-Result<LeafContent> read_leaf(const Disk& disk, const Layout& layout, VolumeOffset descriptor,
-                              uint64_t leaf);
-// The first run of a range that starts in this leaf.
-Run first_run(std::span<const Mapping, mappings_per_leaf> mappings, uint64_t offset,
-              uint64_t length);
-// Reads part of a block whose unwritten grains must not reach `data`, even for a moment.
-Result<Buffer> read_masked(Lun& lun, const Mapping& mapping, uint64_t within, uint64_t length);
 
 class BlockIo {
 public:
@@ -47,6 +39,11 @@ public:
     Result<Need> read(uint64_t offset, IoVector data);
     Result<Need> write(uint64_t offset, IoVector data, Durability durability, bool alone);
     Result<Run> describe(uint64_t offset, uint64_t length);
+    Result<Extent> locate(uint64_t offset, uint64_t length);
+    // Has `fill` write whole grains on the LUN. Code::unsupported if any of them is written
+    // already, since a failure half-way must not show.
+    Result<Need> fill(uint64_t offset, uint64_t length,
+                      const std::function<Result<>(VolumeOffset)>& fill);
 
     uint64_t size();
     void extend_to(uint64_t size);
@@ -60,11 +57,16 @@ public:
     // Returns whether the need is now met.
     Result<bool> add_spares_for(const HeldLock& held, Need need);
     void adopt_spares(const Descriptor& descriptor);
+    // Forgets which leaves are the file's own.
+    void set_sharing(bool may_share);
+    Result<> adopt_leaf(uint64_t leaf, const LeafSharing& sharing);
 
     // These need all requests to be held off.
     Result<> verify();
     // Forgets everything, for a file whose metadata has changed or may change.
     void reset(uint64_t size);
+    // Takes back the growth of a write that was only to clear what lies past the end.
+    void cut_back_to(uint64_t size);
     void forget_range(uint64_t offset, uint64_t end);
 
     // Fails for good once verify() has dropped a write. An error that came only once could
@@ -75,7 +77,8 @@ private:
     struct Pending {
         bool is_new = false;  // the block is still a spare, on the disk
         GrainSet fresh;
-        GrainSet busy;  // being written from a padded copy
+        GrainSet solid;  // durable, and still to be committed
+        GrainSet busy;   // being written from a padded copy
         std::array<uint32_t, grains_per_block> checksums{};
         // What failed writes may have left in fresh grains instead: grain and checksum.
         std::set<std::pair<uint32_t, uint32_t>> alternatives;
@@ -84,7 +87,13 @@ private:
 
     Result<Leaf*> leaf_of(Lock& lock, uint64_t index);
     Leaf& pinned_leaf_of(uint64_t index);
-    Need claim(Leaf& leaf, uint64_t index);
+    class Reading;
+    Result<Need> prepare(Lock& lock, uint64_t index, const GrainSet& touched, Leaf*& leaf);
+    Result<Need> leave_shared_block(Lock& lock, Leaf& leaf, uint64_t index);
+    std::vector<NewMapping> gather();
+    std::vector<NewMapping> settle(std::vector<NewMapping> flushed);
+    void await_older_reads(Lock& lock);
+    Need claim(Leaf& leaf, uint64_t index, bool wants_block);
     void drop_if_idle(uint64_t index);
     Result<Need> write_padded(Lock& lock, uint64_t offset, IoVector data, Durability durability,
                               const Mapping& mapping, const GrainSet& committed);
@@ -98,6 +107,8 @@ private:
     const uint64_t number_;
     const size_t most_pending_;
     std::atomic<bool> lost_writes_{false};
+    // Reads in flight, by era. A block is released only after those that may know of it.
+    std::array<std::atomic<unsigned>, 2> reads_{};
 
     // The cache's mutex guards the rest.
     Condition changed_;
@@ -111,6 +122,11 @@ private:
     uint64_t promised_pages_ = 0;
     uint64_t blocks_used_ = 0;
     uint64_t pages_used_ = 0;
+    uint64_t sharing_era_ = 0;  // 0 while the file shares nothing
+    uint64_t sharing_eras_ = 0;
+    size_t read_era_ = 0;
+    bool has_dropped_layer_ = false;
+    uint64_t moves_ = 0;            // goes up before any block leaves the file
     bool has_taken_spare_ = false;  // since spares were last asked for
 };
 

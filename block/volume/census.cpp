@@ -49,12 +49,37 @@ Result<std::vector<MemberReport>> survey_members(Mount& mount, bool until_certai
         });
 }
 
+Result<std::vector<MemberReport>> refuse_live_members(
+    const Disk& disk, const Superblock& superblock,
+    const std::function<void(const std::string&)>& notify) {
+    const Timing timing = superblock.timing();
+    Watcher watcher(disk, superblock.slot_table(), timing);
+    const auto is_alive = [](const MemberReport& report) {
+        return report.liveness == Liveness::alive;
+    };
+    bool told = !notify;
+    auto members = TRY(watcher.survey(timing.takeover(), [&](const auto& so_far) {
+        if (so_far.front().last.quiet >= timing.overdue() && !std::exchange(told, true)) {
+            notify(fmt::format("waiting up to {} to be sure that the old volume's members are dead",
+                               human_duration(timing.takeover())));
+        }
+        return std::ranges::any_of(so_far, is_alive);
+    }));
+    if (const auto alive = std::ranges::find_if(members, is_alive); alive != members.end()) {
+        return fail(Code::locked, "its volume is in use by a live member, {}; stop that first",
+                    alive->last.claim.member.text());
+    }
+    return members;
+}
+
 Result<std::vector<LockReport>> survey_locks(Mount& mount, bool until_certain) {
     std::map<VolumeOffset, LockReport> reports;
-    for (const MemberReport& member : TRY(survey_members(mount, until_certain))) {
+    const auto members = TRY(survey_members(mount, until_certain));
+    TRY(mount.refresh_layout());
+    for (const MemberReport& member : members) {
         const Tenure tenure = member.last.tenure();
         for (const VolumeOffset address :
-             TRY(Ledger::read(mount.disk, mount.layout.superblock, tenure))) {
+             TRY(Ledger::read(mount.disk, mount.layout().superblock, tenure))) {
             auto found = mount.disk.read<DiskLock>(address);
             if (failed_with(found, Code::corrupt)) continue;
             const DiskLock lock = TRY(std::move(found));

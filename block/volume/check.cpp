@@ -11,7 +11,7 @@ namespace vmfs {
 namespace {
 
 Result<> take_volume_lock(Mount& mount) {
-    const VolumeOffset address = mount.layout.superblock.volume_lock();
+    const VolumeOffset address = mount.layout().superblock.volume_lock();
     if (failed_with(mount.disk.read<DiskLock>(address), Code::corrupt)) {
         TRY(mount.disk.write(std::array{mount.disk.sealed(encode(DiskLock{}), address)}));
     }
@@ -87,7 +87,7 @@ Result<CheckReport> repair_volume(Mount& mount,
     TRY(mount.join());
     TRY(take_volume_lock(mount));
     auto report = repair_alone(mount, announce);
-    TRY(mount.vital(update_record<DiskLock>(mount.disk, mount.layout.superblock.volume_lock(),
+    TRY(mount.vital(update_record<DiskLock>(mount.disk, mount.layout().superblock.volume_lock(),
                                             [&](DiskLock& lock) {
                                                 if (!lock.is_owned_by(mount.tenure())) return false;
                                                 lock.set_free();

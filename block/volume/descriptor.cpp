@@ -33,7 +33,8 @@ uint64_t count_of(std::span<const Window> windows) {
 
 std::string_view Descriptor::flaw() const {
     if (!is_known(kind, FileKind::directory)) return "kind";
-    if ((flags & ~(unlinked | needs_trim)) != 0) return "set of flags";
+    if ((flags & ~(unlinked | needs_trim | has_drafts)) != 0) return "set of flags";
+    if ((traits & ~(may_share | maps_device | annex_current)) != 0) return "set of traits";
     if (!is_known(provision, Provision::zeroed)) return "provisioning";
     if (!is_known(form, Form::tree) || (kind == FileKind::directory && form != Form::tree))
         return "form";

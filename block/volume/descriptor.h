@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/machine.h"
-#include "volume/system_file.h"
+#include "volume/layout.h"
 
 namespace vmfs {
 
@@ -42,6 +42,11 @@ struct Descriptor {
     static constexpr RecordType type{"FILE", "file descriptor"};
     static constexpr uint32_t unlinked = 1;    // it has no name: half made, or half deleted
     static constexpr uint32_t needs_trim = 2;  // it may have blocks past its end
+    static constexpr uint32_t has_drafts = 4;  // a shared pointer block is half copied
+    // Traits, which unlike flags are no sign of unfinished work.
+    static constexpr uint32_t may_share = 1;      // it is, or has had, a snapshot
+    static constexpr uint32_t maps_device = 2;    // a raw device mapping
+    static constexpr uint32_t annex_current = 4;  // its data is as when its annex was stored
 
     FileKind kind = FileKind::free;
     uint32_t flags = 0;
@@ -58,6 +63,9 @@ struct Descriptor {
     uint64_t edits = 0;     // goes up whenever this record is written
     uint64_t releases = 0;  // goes up whenever the file gives up a resource
     VolumeOffset parent;    // of a directory
+    uint32_t traits = 0;
+    uint64_t bases = 0;  // how many of its `blocks` lie under another
+    VolumeOffset notes;
     // Taken from the allocator ahead of need. Since the descriptor lists them, mapping
     // one needs no lock but the file's, and a crash leaks nothing.
     std::array<Window, 10> spare_blocks{};
@@ -81,6 +89,9 @@ struct Descriptor {
         io(112, self.edits);
         io(120, self.releases);
         io(128, self.parent);
+        io(136, self.traits);
+        io(144, self.bases);
+        io(152, self.notes);
         size_t at = 256;
         const auto windows = [&](auto& list) {
             for (auto& window : list) {
@@ -95,6 +106,7 @@ struct Descriptor {
     [[nodiscard]] std::string_view flaw() const;
 
     [[nodiscard]] bool has_spares() const;
+    [[nodiscard]] bool has(uint32_t trait) const { return (traits & trait) != 0; }
     // The space that its data takes.
     [[nodiscard]] uint64_t allocated() const;
 };

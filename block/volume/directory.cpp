@@ -35,7 +35,7 @@ Result<std::vector<DirectoryEntry>> read_entries(const Layout& layout, const Rec
         const DirectoryEntry entry{std::string(text_of(rest.subspan(entry_header_size, length))),
                                    {{load_le<uint64_t>(rest, 0)}, load_le<uint64_t>(rest, 8)},
                                    static_cast<FileKind>(rest[16])};
-        TRY(layout.index_of(Resource::descriptor, entry.file.address));
+        TRY(layout.seat_of(Resource::descriptor, entry.file.address));
         if (length != rest[17] || !check_name(entry.name) ||
             (entry.kind != FileKind::file && entry.kind != FileKind::directory)) {
             return fail(Code::corrupt,

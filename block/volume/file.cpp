@@ -10,15 +10,18 @@ File::~File() {
 }
 
 Result<uint64_t> File::size() {
-    return file_->size();
+    return file_->device() != nullptr ? file_->device()->bytes() : file_->size();
 }
 
 Result<> File::read(uint64_t offset, IoVector data) {
-    return file_->read(offset, data);
+    if (file_->device() == nullptr) return file_->read(offset, data);
+    return file_->use_device(false, [&](RawDevice& device) { return device.read(offset, data); });
 }
 
 Result<> File::write(uint64_t offset, IoVector data, Durability durability) {
-    return file_->write(offset, data, durability);
+    if (file_->device() == nullptr) return file_->write(offset, data, durability);
+    return file_->use_device(
+        true, [&](RawDevice& device) { return device.write(offset, data, durability); });
 }
 
 Result<> File::commit() {
@@ -26,7 +29,9 @@ Result<> File::commit() {
 }
 
 Result<> File::flush() {
-    return file_->flush();
+    if (file_->device() == nullptr) return file_->flush();
+    if (lock_mode() == LockMode::free || lock_mode() == LockMode::shared) return {};
+    return file_->use_device(false, [](RawDevice& device) { return device.flush(); });
 }
 
 Result<> File::resize(uint64_t size) {
@@ -40,15 +45,18 @@ Result<> File::resize(uint64_t size, Provision provision) {
 }
 
 Result<> File::write_zeros(uint64_t offset, uint64_t length, Space space) {
-    return file_->write_zeros(offset, length, space);
+    if (file_->device() == nullptr) return file_->write_zeros(offset, length, space);
+    return ByteStore::write_zeros(offset, length, space);
 }
 
 Result<> File::discard(uint64_t offset, uint64_t length) {
-    return file_->discard(offset, length);
+    if (file_->device() == nullptr) return file_->discard(offset, length);
+    return file_->use_device(true,
+                             [&](RawDevice& device) { return device.discard(offset, length); });
 }
 
 Result<Run> File::describe(uint64_t offset, uint64_t length) {
-    return file_->describe(offset, length);
+    return file_->device() != nullptr ? Run{length} : file_->describe(offset, length);
 }
 
 LockMode File::lock_mode() const {
@@ -91,6 +99,105 @@ Result<> File::remove(const VolumePath& path) {
 Result<> File::set_attributes(const Ownership& owner, int64_t modified) {
     return file_->call(Wait::request,
                        [=](OpenFile& file) { return file.set_attributes(owner, modified); });
+}
+
+Result<> File::snapshot_into(File& copy) {
+    return file_->call(Wait::progress,
+                       [other = copy.file_](OpenFile& file) { return file.snapshot_into(*other); });
+}
+
+Result<> File::take_contents_of(File& other) {
+    return file_->call(Wait::progress, [from = other.file_](OpenFile& file) {
+        return file.take_contents_of(*from);
+    });
+}
+
+Result<uint64_t> File::compact() {
+    return file_->call(Wait::progress, [](OpenFile& file) { return file.compact(); });
+}
+
+Result<Extent> File::locate(uint64_t offset, uint64_t length) {
+    if (mapping() != nullptr) return fail(Code::unsupported, "{} stands for a LUN", file_->path());
+    return file_->locate(offset, length);
+}
+
+bool File::may_offload_from(File& source) {
+    return mapping() == nullptr && source.mapping() == nullptr && has_blocks() &&
+           source.has_blocks() && source.lock_mode() != LockMode::free && &source != this &&
+           file_->mount().offloads.may_copy_from(source.file_->mount().disk.lun());
+}
+
+Result<> File::offload_copy(File& source, uint64_t from, uint64_t to, uint64_t length) {
+    const auto unfit = fail(Code::unsupported, "the source is not one settled run");
+    Lun& lun = file_->mount().disk.lun();
+    return file_->fill(to, length, [&](VolumeOffset address) -> Result<> {
+        const Extent before = TRY(source.locate(from, length));
+        if (before.length != length || !before.address || !before.is_durable) return unfit;
+        TRY(file_->mount().offloads.copy(source.file_->mount().disk.lun(), before.address.value,
+                                         address.value, length, lun.bounded()));
+        // The block may have left the source meanwhile, or the source's lease may have ended.
+        const Extent after = TRY(source.locate(from, length));
+        return after.address == before.address && after.moves == before.moves ? Result<>() : unfit;
+    });
+}
+
+Result<> File::offload_zeros(uint64_t offset, uint64_t length) {
+    Mount& mount = file_->mount();
+    return file_->fill(offset, length, [&](VolumeOffset address) {
+        return mount.offloads.zero(address.value, length, mount.disk.lun().bounded());
+    });
+}
+
+void File::keep_blocks_in_place() {
+    file_->keep_blocks_in_place();
+}
+
+Result<std::vector<Note>> File::notes() {
+    return file_->call(Wait::request,
+                       [](OpenFile& file) { return read_notes(file.mount(), file.id()); });
+}
+
+Result<> File::set_note(Note note) {
+    return file_->call(Wait::request,
+                       [own = std::move(note)](OpenFile& file) { return file.set_note(own); });
+}
+
+std::string File::warning() const {
+    return file_->warning();
+}
+
+Result<std::vector<StoredBitmap>> File::bitmaps(bool with_bits) {
+    return file_->call(Wait::progress, [=](OpenFile& file) { return file.bitmaps(with_bits); });
+}
+
+Result<> File::store_bitmaps(std::vector<StoredBitmap> bitmaps, bool are_final) {
+    return file_->call(Wait::progress, [own = std::move(bitmaps), are_final](OpenFile& file) {
+        return file.store_bitmaps(own, are_final);
+    });
+}
+
+Result<> File::outdate_bitmaps() {
+    return file_->begin_change();
+}
+
+const DeviceMapping* File::mapping() const {
+    return file_->device() != nullptr ? &file_->device()->mapping : nullptr;
+}
+
+uint32_t File::sector_size() const {
+    Lun& lun = file_->device() != nullptr ? file_->device()->lun() : file_->mount().disk.lun();
+    return lun.info().sector_size;
+}
+
+Result<> File::pass_through(RawCommand& command, IoVector data) {
+    if (mapping() == nullptr || !mapping()->is_physical)
+        return fail(Code::unsupported, "{} is not a physical raw device mapping", file_->path());
+    return file_->use_device(!only_looks(command),
+                             [&](RawDevice& device) { return device.pass_through(command, data); });
+}
+
+uint64_t File::lock_generation() const {
+    return file_->lock_generation();
 }
 
 Result<Descriptor> File::descriptor() {

@@ -5,15 +5,22 @@
 
 #include "base/store.h"
 #include "cluster/disk_lock.h"
+#include "volume/bitmaps.h"
 #include "volume/descriptor.h"
+#include "volume/leaf_reader.h"
+#include "volume/notes.h"
 #include "volume/path.h"
 
 namespace vmfs {
 
+class Offloads;
 class OpenFile;
+struct DeviceMapping;
 
 // What to do when a new name is taken by a file. A directory is never replaced.
 enum class IfExists { fail, replace };
+
+using AttributeEdit = std::function<void(Ownership& owner, int64_t& modified)>;
 
 class File final : public ByteStore {
 public:
@@ -54,6 +61,43 @@ public:
     Result<> remove(const VolumePath& path);
     Result<> set_attributes(const Ownership& owner, int64_t modified);
 
+    // Gives `copy`, an empty file from create_file(), the data of this one, which is locked.
+    Result<> snapshot_into(File& copy);
+    // Trades data with a file from create_file(), atomically. Closing that deletes the old data.
+    Result<> take_contents_of(File& other);
+    // Frees the blocks that it kept only because of snapshots that are gone. Returns their bytes.
+    Result<uint64_t> compact();
+
+    // Where the first run of a range lies on the LUN. Code::unsupported without blocks or a lock.
+    Result<Extent> locate(uint64_t offset, uint64_t length);
+    // These are for whole grains within one block, none of them written yet. Otherwise, or if
+    // the array declines, they fail with Code::unsupported and change nothing.
+    Result<> offload_copy(File& source, uint64_t from, uint64_t to, uint64_t length);
+    Result<> offload_zeros(uint64_t offset, uint64_t length);
+    [[nodiscard]] bool may_offload_from(File& source);
+    // For a file whose blocks somebody reads or writes behind its back.
+    void keep_blocks_in_place();
+
+    Result<std::vector<Note>> notes();
+    // One without a value or a warning is removed.
+    Result<> set_note(Note note);
+    // Why the file's data is out of date, as of its last locking. Empty if it is not.
+    [[nodiscard]] std::string warning() const;
+
+    Result<std::vector<StoredBitmap>> bitmaps(bool with_bits);
+    // With `are_final`, they count as consistent until the next change to the data.
+    Result<> store_bitmaps(std::vector<StoredBitmap> bitmaps, bool are_final);
+    // Marks the stored bitmaps inconsistent, as any write does.
+    Result<> outdate_bitmaps();
+
+    // Null unless it is a raw device mapping.
+    [[nodiscard]] const DeviceMapping* mapping() const;
+    [[nodiscard]] uint32_t sector_size() const;
+    // Sends a command to the LUN of a physical mapping. Its answer is in `command`.
+    Result<> pass_through(RawCommand& command, IoVector data);
+
+    // Goes up with each change of the lock's holders.
+    [[nodiscard]] uint64_t lock_generation() const;
     // As last committed.
     Result<Descriptor> descriptor();
     [[nodiscard]] FileId id() const;
@@ -64,6 +108,7 @@ public:
     Result<> close();
 
 private:
+    friend class Volume;
     const std::shared_ptr<OpenFile> file_;
     bool is_closed_ = false;
 };

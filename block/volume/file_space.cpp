@@ -4,6 +4,7 @@
 #include "base/safety.h"
 #include "base/text.h"
 #include "volume/pointer_tree.h"
+#include "volume/sharing.h"
 #include "volume/small_file.h"
 
 namespace vmfs {
@@ -15,21 +16,6 @@ VolumeOffset record_for(Node& node, VolumeOffset leaf, uint64_t index) {
     return node.disk().after(leaf, index % mappings_per_leaf / mappings_per_record);
 }
 
-// Runs transactions from `next` until `step`, which moves its cursor on, reaches `end`.
-Result<Descriptor> in_steps(Mount& mount, const HeldLock& held, uint64_t next, uint64_t end,
-                            const std::function<Result<>(Node&, uint64_t&)>& step) {
-    while (true) {
-        uint64_t cursor = next;
-        const Descriptor after = TRY(edit_file(mount, held, [&](Node& node) {
-            cursor = next;
-            return step(node, cursor);
-        }));
-        next = cursor;
-        if (next >= end) return after;
-        RARE("a job takes several transactions");
-    }
-}
-
 // Fills empty windows until `wanted` more resources are there, or there is no more room.
 Result<std::vector<VolumeOffset>> fill_windows(Node& node, std::span<Window> windows, Resource kind,
                                                uint64_t wanted) {
@@ -39,7 +25,7 @@ Result<std::vector<VolumeOffset>> fill_windows(Node& node, std::span<Window> win
         auto taken = allocate(node.transaction(), kind, wanted - added.size());
         if (failed_with(taken, Code::no_space)) break;
         window = TRY(std::move(taken));
-        const auto addresses = window.addresses(node.layout().file(kind).resource_size);
+        const auto addresses = window.addresses(node.layout().size_of(kind));
         added.insert(added.end(), addresses.begin(), addresses.end());
     }
     return added;
@@ -77,31 +63,36 @@ Result<> allocate_blocks(Node& node, uint64_t& index, uint64_t end) {
         for (const VolumeOffset block :
              TRY(allocate(transaction, Resource::file_block, holes)).addresses(block_size)) {
             TRY(set_mapping(node, leaf, index++, {block}));
-            node.descriptor.blocks++;
         }
     }
     return {};
 }
 
-// Writes zeros to the unwritten grains of the blocks from `index` to the end of its leaf.
-Result<> zero_blocks(Node& node, uint64_t& index, uint64_t end) {
-    const Buffer zeros(block_size);
+// Fills the unwritten grains of the blocks from `index` to the end of its leaf, durably.
+using Filler = std::function<Result<>(uint64_t offset, VolumeOffset address, uint64_t length)>;
+Result<> fill_blocks(Node& node, uint64_t& index, uint64_t end, const Filler& fill) {
+    constexpr unsigned parallel_fills = 16;
     const VolumeOffset leaf = TRY(TreeEditor(node).find(index / mappings_per_leaf));
     if (!leaf) return fail(Code::corrupt, "the file has lost a pointer block");
     TRY(node.transaction().load_page(leaf, mappings_type));
     const GrainSet all = GrainSet::range(0, grains_per_block);
-    std::vector<DataWrite> writes;
+    std::vector<std::function<Result<>()>> fills;
     for (end = std::min(end, round_up(index + 1, mappings_per_leaf)); index < end; index++) {
         const Mapping mapping = TRY(get_mapping(node, leaf, index));
         if (!mapping.block) return fail(Code::corrupt, "the file has lost a block");
         for (const auto& [first, last] : all.without(mapping.written).runs()) {
-            writes.push_back(
-                {mapping.block + first * grain_size, zeros.bytes(0, (last - first) * grain_size)});
+            fills.emplace_back(std::bind_front(fill, index * block_size + first * grain_size,
+                                               mapping.block + first * grain_size,
+                                               (last - first) * grain_size));
         }
         TRY(set_mapping(node, leaf, index, {mapping.block, all}));
     }
     // The file's lock is held, so the blocks are ours before the commit too.
-    return node.disk().write({}, writes);
+    Mount& mount = node.transaction().mount();
+    return mount.offloads.durably(mount.disk.terms(), [&] {
+        return for_each_parallel(mount.runtime, fills.size(), parallel_fills,
+                                 [&](size_t number) { return fills[number](); });
+    });
 }
 
 struct Unwriting {
@@ -109,6 +100,21 @@ struct Unwriting {
     uint64_t end;
     Space space;
 };
+
+Result<> release_what_has_left(Node& node, const Mapping& before, const Mapping& after) {
+    for (const VolumeOffset layer : before.layers()) {
+        if (layer && !after.names(layer)) TRY(node.release(Resource::file_block, layer));
+    }
+    return {};
+}
+
+Mapping unwritten(const Mapping& mapping, const GrainSet& gone, Space space) {
+    Mapping rest{mapping.block, mapping.written.without(gone), mapping.base,
+                 mapping.from_base().without(gone)};
+    if (rest.inherited.empty()) rest.base = {};
+    if (space == Space::release && rest.written.empty()) return {rest.base, rest.inherited};
+    return rest;
+}
 
 Result<Fate> unwrite_in_leaf(Node& node, uint64_t leaf_index, VolumeOffset leaf,
                              const Unwriting& range, uint64_t& cursor) {
@@ -124,13 +130,9 @@ Result<Fate> unwrite_in_leaf(Node& node, uint64_t leaf_index, VolumeOffset leaf,
             const uint64_t from = std::max(range.offset, start) - start;
             const GrainSet gone =
                 GrainSet::touching(from, std::min(range.end - start, block_size) - from);
-            const bool changes = !(mapping.written & gone).empty();
-            mapping.written = mapping.written.without(gone);
-            if (range.space == Space::release && mapping.written.empty()) {
-                TRY(node.release(Resource::file_block, std::exchange(mapping.block, {})));
-                node.descriptor.blocks -= std::min<uint64_t>(node.descriptor.blocks, 1);
-            }
-            if (changes || !mapping.block) TRY(set_mapping(node, leaf, index, mapping));
+            const Mapping before = std::exchange(mapping, unwritten(mapping, gone, range.space));
+            if (mapping != before) TRY(set_mapping(node, leaf, index, mapping));
+            TRY(release_what_has_left(node, before, mapping));
         }
         empty = empty && !mapping.block;
     }
@@ -147,15 +149,30 @@ Result<> sweep_leaves(
         const auto each = [&](uint64_t leaf, VolumeOffset address) {
             return visit(node, leaf, address, cursor);
         };
+        node.keeps_count = first > 0 || end < all_leaves;
         if (TRY(TreeEditor(node).sweep(start, end, each))) cursor = end;
         return {};
     }));
     return {};
 }
 
+Result<> unwrite_leaves(Mount& mount, const HeldLock& held, const Unwriting& range) {
+    return sweep_leaves(mount, held, range.offset / leaf_span, divide_up(range.end, leaf_span),
+                        [&](Node& node, uint64_t leaf, VolumeOffset address, uint64_t& cursor) {
+                            return unwrite_in_leaf(node, leaf, address, range, cursor);
+                        });
+}
+
+// Comes before a file is marked as needing a trim, so that the trim needs no space.
+Result<> unshare_end(Mount& mount, const HeldLock& held, uint64_t size) {
+    return size == 0 ? Result<>()
+                     : unshare_path(mount, held, round_up(size, block_size) / leaf_span);
+}
+
 Result<> trim_file(Mount& mount, const HeldLock& held, uint64_t size) {
-    TRY(unwrite_range(mount, held, round_up(size, block_size),
-                      all_leaves * mappings_per_leaf * block_size, Space::release));
+    TRY(unshare_end(mount, held, size));
+    TRY(unwrite_leaves(mount, held,
+                       {round_up(size, block_size), data_leaves * leaf_span, Space::release}));
     TRY(edit_file(mount, held, [](Node& node) -> Result<> {
         node.descriptor.flags &= ~Descriptor::needs_trim;
         return {};
@@ -170,11 +187,12 @@ Result<> delete_file(Mount& mount, const HeldLock& held, const Descriptor& descr
                              return node.transaction().has_room() ? Fate::remove : Fate::stop;
                          }));
     } else if (descriptor.form == Form::tree) {
-        TRY(unwrite_range(mount, held, 0, all_leaves * mappings_per_leaf * block_size,
-                          Space::release));
+        TRY(unwrite_leaves(mount, held, {0, all_leaves * leaf_span, Space::release}));
     }
     TRY(edit_file(mount, held, [](Node& node) -> Result<> {
         TRY(release_sub_blocks(node, TRY(sub_blocks_of(node))));
+        if (node.descriptor.notes)
+            TRY(node.release(Resource::pointer_block, node.descriptor.notes));
         node.descriptor = {.edits = node.descriptor.edits};
         node.reset_content(Form::inline_data);
         return node.release(Resource::descriptor, node.address());
@@ -184,6 +202,20 @@ Result<> delete_file(Mount& mount, const HeldLock& held, const Descriptor& descr
 
 }  // namespace
 
+Result<Descriptor> in_steps(Mount& mount, const HeldLock& held, uint64_t next, uint64_t end,
+                            const std::function<Result<>(Node&, uint64_t&)>& step) {
+    while (true) {
+        uint64_t cursor = next;
+        const Descriptor after = TRY(edit_file(mount, held, [&](Node& node) {
+            cursor = next;
+            return step(node, cursor);
+        }));
+        next = cursor;
+        if (next >= end) return after;
+        RARE("a job takes several transactions");
+    }
+}
+
 Result<Mapping> get_mapping(Node& node, VolumeOffset leaf, uint64_t index) {
     const Record* record =
         TRY(node.transaction().read(record_for(node, leaf, index), mappings_type));
@@ -191,6 +223,8 @@ Result<Mapping> get_mapping(Node& node, VolumeOffset leaf, uint64_t index) {
 }
 
 Result<> set_mapping(Node& node, VolumeOffset leaf, uint64_t index, const Mapping& mapping) {
+    if (index < data_leaves * mappings_per_leaf)
+        node.recount(TRY(get_mapping(node, leaf, index)), mapping);
     write_mapping(*TRY(node.modify(record_for(node, leaf, index), mappings_type)),
                   index % mappings_per_leaf, mapping);
     return {};
@@ -209,13 +243,13 @@ Result<Spares> add_spares(Mount& mount, const HeldLock& held, uint64_t blocks, u
     return spares;
 }
 
-Result<> return_spares(Mount& mount, const HeldLock& held) {
-    TRY(edit_file(mount, held, [](Node& node) -> Result<> {
+Result<> return_spares(Mount& mount, const HeldLock& held, Wear wear) {
+    TRY(edit_file(mount, held, [wear](Node& node) -> Result<> {
         const auto give_back = [&](std::span<Window> windows, Resource kind) -> Result<> {
             for (Window& window : windows) {
                 for (const VolumeOffset address :
-                     std::exchange(window, {}).addresses(node.layout().file(kind).resource_size)) {
-                    TRY(deallocate(node.transaction(), kind, address));
+                     std::exchange(window, {}).addresses(node.layout().size_of(kind))) {
+                    TRY(deallocate(node.transaction(), kind, address, wear));
                 }
             }
             return {};
@@ -231,24 +265,22 @@ Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
     return in_steps(mount, held, 0, mappings.size(), [&](Node& node, uint64_t& next) -> Result<> {
         Descriptor& file = node.descriptor;
         const auto supply = [&] {
-            return use_spare(file.spare_pages,
-                             node.layout().file(Resource::pointer_block).resource_size, {});
+            return use_spare(file.spare_pages, node.layout().size_of(Resource::pointer_block), {});
         };
         file.size = std::max(file.size, size);
         node.touch();
         for (; next < mappings.size() && node.transaction().has_room(); next++) {
-            const auto& [index, added] = mappings[next];
+            const auto& [index, mapping] = mappings[next];
             const VolumeOffset leaf =
                 TRY(TreeEditor(node).ensure(index / mappings_per_leaf, mappings_type, supply));
             TRY(node.transaction().load_page(leaf, mappings_type));
             const Mapping old = TRY(get_mapping(node, leaf, index));
-            if (!old.block) {
-                TRY(use_spare(file.spare_blocks, block_size, added.block));
-                file.blocks++;
-            } else if (old.block != added.block) {
+            if (old.block != mapping.block)
+                TRY(use_spare(file.spare_blocks, block_size, mapping.block));
+            if (mapping.base && !old.names(mapping.base))
                 return fail(Code::corrupt, "the file's mappings have changed under its lock");
-            }
-            TRY(set_mapping(node, leaf, index, {added.block, old.written | added.written}));
+            TRY(set_mapping(node, leaf, index, mapping));
+            TRY(release_what_has_left(node, old, mapping));
         }
         return {};
     });
@@ -256,38 +288,83 @@ Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
 
 Result<> unwrite_range(Mount& mount, const HeldLock& held, uint64_t offset, uint64_t end,
                        Space space) {
-    constexpr uint64_t leaf_span = mappings_per_leaf * block_size;
-    return sweep_leaves(
-        mount, held, offset / leaf_span, divide_up(end, leaf_span),
-        [&](Node& node, uint64_t leaf, VolumeOffset address, uint64_t& cursor) {
-            return unwrite_in_leaf(node, leaf, address, {offset, end, space}, cursor);
-        });
+    if (TRY(read_descriptor(mount.disk, held.file)).has(Descriptor::may_share)) {
+        for (const uint64_t edge : std::set{offset / leaf_span, (end - 1) / leaf_span})
+            TRY(unshare_path(mount, held, edge));
+    }
+    return unwrite_leaves(mount, held, {offset, end, space});
+}
+
+Result<> drop_drafts(Mount& mount, const HeldLock& held) {
+    RARE("a draft is dropped");
+    TRY(unwrite_leaves(mount, held,
+                       {first_draft_leaf * leaf_span, all_leaves * leaf_span, Space::release}));
+    TRY(edit_file(mount, held, [](Node& node) -> Result<> {
+        node.descriptor.flags &= ~Descriptor::has_drafts;
+        return {};
+    }));
+    return {};
+}
+
+Result<> write_annex(Mount& mount, const HeldLock& held, ConstBytes content) {
+    constexpr uint64_t start = first_annex_leaf * leaf_span;
+    const uint64_t end = start + round_up(content.size(), block_size);
+    // The blocks that it has are used again, so that a full volume can still store as much.
+    TRY(unwrite_leaves(mount, held, {end, first_draft_leaf * leaf_span, Space::release}));
+    if (content.empty()) return {};
+    TRY(unwrite_leaves(mount, held, {start, end, Space::keep}));
+    TRY(in_steps(mount, held, start / block_size, end / block_size,
+                 [&](Node& node, uint64_t& index) {
+                     return allocate_blocks(node, index, end / block_size);
+                 }));
+    const auto write = [&](uint64_t offset, VolumeOffset address, uint64_t length) {
+        const ConstBytes part = content.subspan(offset - start);
+        const Buffer padded(round_up(std::min(length, part.size()), grain_size));
+        std::ranges::copy(part.first(std::min(length, part.size())), padded.data());
+        return mount.disk.lun().write(address.value, padded, Durability::cached,
+                                      mount.disk.terms());
+    };
+    TRY(in_steps(mount, held, start / block_size, end / block_size,
+                 [&](Node& node, uint64_t& index) {
+                     return fill_blocks(node, index, end / block_size, write);
+                 }));
+    return {};
 }
 
 Result<> grow_file(Mount& mount, const HeldLock& held, uint64_t size, Provision provision) {
     const Descriptor before = TRY(read_descriptor(mount.disk, held.file));
     const uint64_t first = before.size / block_size;
     const uint64_t end = divide_up(size, block_size);
+    const bool may_share = before.has(Descriptor::may_share);
     const auto provide = [&]() -> Result<> {
         constexpr uint64_t worth_counting = 16;
         if (end - first > worth_counting) {
             const uint64_t free =
-                TRY(count_free(mount.disk, mount.layout.file(Resource::file_block)));
+                TRY(count_free(mount.disk, *TRY(mount.refresh_layout()), Resource::file_block));
             if (free + 1 < end - first) {
                 return fail(Code::no_space, "the volume is full: {} more is needed, and {} is free",
                             human_size(size - before.size), human_size(free * block_size));
             }
         }
+        for (uint64_t leaf = first / mappings_per_leaf; may_share && leaf * leaf_span < size;
+             leaf++)
+            TRY(unshare_path(mount, held, leaf));
         TRY(in_steps(mount, held, first, end, [&](Node& node, uint64_t& index) {
             node.descriptor.flags |= Descriptor::needs_trim;
             return allocate_blocks(node, index, end);
         }));
-        if (provision != Provision::zeroed) return {};
-        TRY(in_steps(mount, held, first, end,
-                     [&](Node& node, uint64_t& index) { return zero_blocks(node, index, end); }));
+        // Where blocks may be shared, a write can need a new one anyway.
+        if (provision != Provision::zeroed || may_share) return {};
+        const auto zero = [&](uint64_t, VolumeOffset address, uint64_t length) {
+            return mount.offloads.zero(address.value, length, mount.disk.terms());
+        };
+        TRY(in_steps(mount, held, first, end, [&](Node& node, uint64_t& index) {
+            return fill_blocks(node, index, end, zero);
+        }));
         return {};
     };
     if (provision != Provision::thin && size > before.size) {
+        if (may_share) TRY(unshare_end(mount, held, before.size));
         if (auto provided = provide(); !provided) {
             RARE("a failed growth is undone");
             TRY(trim_file(mount, held, before.size));
@@ -305,6 +382,7 @@ Result<> grow_file(Mount& mount, const HeldLock& held, uint64_t size, Provision 
 }
 
 Result<> shrink_file(Mount& mount, const HeldLock& held, uint64_t size) {
+    TRY(unshare_end(mount, held, size));
     TRY(edit_file(mount, held, [&](Node& node) -> Result<> {
         node.descriptor.size = size;
         node.descriptor.flags |= Descriptor::needs_trim;
@@ -318,8 +396,9 @@ Result<> tidy_file(Mount& mount, const HeldLock& held) {
     const auto found = read_descriptor(mount.disk, held.file);
     if (failed_with(found, Code::not_found)) return {};
     const Descriptor descriptor = TRY(Result<Descriptor>(found));
-    if (descriptor.has_spares()) TRY(return_spares(mount, held));
+    if (descriptor.has_spares()) TRY(return_spares(mount, held, Wear::used));
     if ((descriptor.flags & Descriptor::unlinked) != 0) return delete_file(mount, held, descriptor);
+    if ((descriptor.flags & Descriptor::has_drafts) != 0) TRY(drop_drafts(mount, held));
     if ((descriptor.flags & Descriptor::needs_trim) == 0 || descriptor.form != Form::tree)
         return {};
     RARE("an interrupted resize is finished");

@@ -15,13 +15,14 @@ struct Spares {
 // Adds spare blocks, and tops the spare pages up to `pages`, as far as the volume and the
 // descriptor have room.
 Result<Spares> add_spares(Mount& mount, const HeldLock& held, uint64_t blocks, uint64_t pages);
-Result<> return_spares(Mount& mount, const HeldLock& held);
+Result<> return_spares(Mount& mount, const HeldLock& held, Wear wear);
 
 struct NewMapping {
     uint64_t index;  // of the block in the file
     Mapping mapping;
 };
-// Maps spare blocks, adds written grains, and raises the size. It uses only spares.
+// Replaces mappings, and raises the size. A block that is new to its mapping is a spare, and
+// one that has left it is released.
 Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
                                    std::span<const NewMapping> mappings, uint64_t size);
 
@@ -33,9 +34,18 @@ Result<> shrink_file(Mount& mount, const HeldLock& held, uint64_t size);
 Result<> unwrite_range(Mount& mount, const HeldLock& held, uint64_t offset, uint64_t end,
                        Space space);
 
+Result<> drop_drafts(Mount& mount, const HeldLock& held);
+
+// Replaces the annex, of a file that has the form of a tree.
+Result<> write_annex(Mount& mount, const HeldLock& held, ConstBytes content);
+
 // Finishes whatever a file's last holder left undone: returns spares, frees blocks past
 // the end, and deletes the file if it has no name.
 Result<> tidy_file(Mount& mount, const HeldLock& held);
+
+// Runs transactions from `next` until `step`, which moves its cursor on, reaches `end`.
+Result<Descriptor> in_steps(Mount& mount, const HeldLock& held, uint64_t next, uint64_t end,
+                            const std::function<Result<>(Node&, uint64_t&)>& step);
 
 // One mapping of a file, within a transaction.
 Result<Mapping> get_mapping(Node& node, VolumeOffset leaf, uint64_t index);

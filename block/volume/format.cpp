@@ -4,44 +4,22 @@
 #include "base/text.h"
 #include "cluster/disk_lock.h"
 #include "cluster/watcher.h"
+#include "lun/finder.h"
 #include "lun/reservations.h"
+#include "volume/census.h"
 #include "volume/descriptor.h"
 #include "volume/geometry.h"
 #include "volume/probe.h"
+#include "volume/record_writer.h"
 #include "volume/signatures.h"
 
 namespace vmfs {
 namespace {
 
-Uuid random_uuid(Runtime& runtime) {
-    Uuid uuid;
-    store_le<uint64_t>(uuid, 0, runtime.random());
-    store_le<uint64_t>(uuid, 8, runtime.random());
-    uuid[6] = (uuid[6] & 0x0f) | 0x40;
-    uuid[8] = (uuid[8] & 0x3f) | 0x80;
-    return uuid;
-}
-
-Result<> refuse_live_members(const FoundSuperblock& old, const FormatOptions& options) {
+Result<> remove_dead_members(const FoundSuperblock& old, const FormatOptions& options) {
     Lun& lun = old.disk.lun();
-    const Timing timing = old.superblock.timing();
-    Watcher watcher(old.disk.with(lun.bounded()), old.superblock.slot_table(), timing);
-    const auto is_alive = [](const MemberReport& report) {
-        return report.liveness == Liveness::alive;
-    };
-    bool told = !options.notify;
-    const auto members = TRY(watcher.survey(timing.takeover(), [&](const auto& so_far) {
-        if (so_far.front().last.quiet >= timing.overdue() && !std::exchange(told, true)) {
-            options.notify(
-                fmt::format("waiting up to {} to be sure that the old volume's members are dead",
-                            human_duration(timing.takeover())));
-        }
-        return std::ranges::any_of(so_far, is_alive);
-    }));
-    if (const auto alive = std::ranges::find_if(members, is_alive); alive != members.end()) {
-        return fail(Code::locked, "its volume is in use by a live member, {}; stop that first",
-                    alive->last.claim.member.text());
-    }
+    const auto members =
+        TRY(refuse_live_members(old.disk.with(lun.bounded()), old.superblock, options.notify));
     if (old.superblock.fencing != Fencing::array) return {};
     if (members.empty() && !is_registered(lun, keeper_key, lun.bounded()).value_or(false))
         return {};
@@ -62,11 +40,13 @@ Result<> refuse_to_destroy(Lun& lun, const FormatOptions& options) {
     if (failed_with(old, Code::unsupported)) {
         return Failure(old.error().about("its members cannot be looked for"));
     }
+    // A further LUN of a spanned volume.
+    if (failed_with(old, Code::exists) && options.force) return {};
     if (!old && !failed_with(old, Code::unformatted) && !failed_with(old, Code::corrupt)) {
         return Failure(old.error());
     }
     if (options.force)
-        return old && old->superblock.size <= lun.info().size ? refuse_live_members(*old, options)
+        return old && old->superblock.size <= lun.info().size ? remove_dead_members(*old, options)
                                                               : Result<>();
 
     std::string content = TRY(find_foreign_signature(lun));
@@ -98,22 +78,6 @@ Result<Locking> choose_locking(Lun& lun, const FormatOptions& options) {
     return fail(Code::unsupported, "neither COMPARE AND WRITE nor SCSI reservations work on it");
 }
 
-// Gathers records into large writes.
-class RecordWriter {
-public:
-    explicit RecordWriter(const Disk& disk) : disk_(disk) {}
-
-    Result<> add(const Record& record, VolumeOffset address) {
-        batch_.push_back(disk_.sealed(record, address));
-        return batch_.size() * disk_.stride() >= 8 * MiB ? finish() : Result<>();
-    }
-    Result<> finish() { return disk_.write(std::exchange(batch_, {})); }
-
-private:
-    const Disk& disk_;
-    std::vector<Record> batch_;
-};
-
 Result<> write_structures(const Disk& disk, const Layout& layout, const FormatOptions& options) {
     RecordWriter writer(disk);
     const Record free_lock = encode(DiskLock{});
@@ -123,21 +87,9 @@ Result<> write_structures(const Disk& disk, const Layout& layout, const FormatOp
         TRY(writer.add(encode(Claim{}), slots.claim(slot)));
         TRY(writer.add(encode(Stamp{}), slots.stamp(slot)));
     }
-    for (const SystemFile& file : layout.files) {
-        for (uint64_t index = 0; index < file.cluster_count(); index++) {
-            Cluster cluster{file.resources_in(index), file.resources_in(index)};
-            if (file.kind == Resource::descriptor && index == 0) {
-                cluster.mark(0, true);
-                cluster.initialized = 1;
-            }
-            TRY(writer.add(free_lock, file.cluster_lock(index)));
-            TRY(writer.add(encode(cluster), file.cluster_record(index)));
-            if (file.kind == Resource::file_block && options.progress)
-                options.progress(index, file.cluster_count());
-        }
-    }
-
     const VolumeOffset root = layout.superblock.root;
+    for (const SystemFile& file : layout.files)
+        TRY(writer.add_clusters(file, root, options.progress));
     Descriptor descriptor = new_descriptor(disk.runtime(), FileKind::directory, options.owner);
     descriptor.parent = root;
     const std::array records{free_lock, encode(descriptor), Record(pointers_type),
@@ -164,7 +116,7 @@ Result<Layout> format_checked(Lun& lun, const FormatOptions& options) {
     superblock.label = options.label;
     superblock.uuid = random_uuid(lun.runtime());
     superblock.created = lun.runtime().wall_clock();
-    if (!lun.info().device_id.starts_with("file.")) superblock.device_id = lun.info().device_id;
+    if (!is_file_id(lun.info().device_id)) superblock.device_id = recorded_id(lun.info());
 
     // The superblock goes first and comes last, so an interrupted format leaves no volume.
     const Disk disk =

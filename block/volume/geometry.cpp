@@ -13,15 +13,14 @@ constexpr uint32_t most_clusters_per_group = 64;
 // Enough that members seldom meet in one, and few enough that a large file needs few locks.
 constexpr uint64_t wanted_clusters = 256;
 constexpr uint64_t smallest_cluster = 16;
-// Each cluster keeps room for a 16-bit count of sharers for every resource.
-constexpr uint64_t counts_per_record = 224;
 
 struct Alignment {
     uint64_t unit;
     uint64_t origin;
 
     [[nodiscard]] VolumeOffset up(VolumeOffset offset) const {
-        return {round_up(offset.value - origin % unit, unit) + origin % unit};
+        const uint64_t within = within_part(offset.value);
+        return offset + (round_up(within - origin % unit, unit) + origin % unit - within);
     }
 };
 
@@ -37,7 +36,7 @@ SystemFile plan_file(Resource kind, uint64_t count, VolumeOffset start, Alignmen
     file.per_cluster = std::clamp<uint64_t>(std::bit_floor(count / wanted_clusters),
                                             smallest_cluster, Cluster::most_resources);
     file.clusters_per_group = std::min<uint64_t>(most_clusters_per_group, file.cluster_count());
-    const uint64_t records = 2 + divide_up(file.per_cluster, counts_per_record);
+    const uint64_t records = 2 + file.count_records();
     file.first_group = alignment.up(start);
     file.resources_offset =
         round_up(file.clusters_per_group * records * sector_size, alignment.unit);
@@ -58,20 +57,13 @@ void plan_logs(Superblock& superblock, Alignment alignment) {
     superblock.journal_size = each - superblock.ledger_size;
 }
 
-}  // namespace
+Alignment fine_alignment(const LunInfo& lun) {
+    return alignment_for(lun, 4 * KiB, lun.physical_block_size);
+}
 
-Result<Layout> plan_layout(const LunInfo& lun) {
-    if (lun.size < smallest_volume || lun.size > largest_volume) {
-        return fail(Code::invalid, "it has {}, and a volume has from {} to {}",
-                    human_size(lun.size), human_size(smallest_volume), human_size(largest_volume));
-    }
-    Layout layout;
-    Superblock& superblock = layout.superblock;
-    const uint32_t sector = superblock.sector_size = lun.sector_size;
-    superblock.size = lun.size;
-    const Alignment fine = alignment_for(lun, 4 * KiB, lun.physical_block_size);
-    plan_logs(superblock, fine);
-
+// The four system files, from `next` to the LUN's end, in numbers that suit `lun.size`.
+RegionFiles plan_files(const LunInfo& lun, uint32_t sector, VolumeOffset next, uint64_t end) {
+    const Alignment fine = fine_alignment(lun);
     const uint64_t blocks = lun.size / block_size;
     const auto share = [&](Resource kind, uint64_t fraction) {
         return lun.size / fraction / size_of(kind, sector);
@@ -82,24 +74,54 @@ Result<Layout> plan_layout(const LunInfo& lun) {
         std::clamp<uint64_t>(share(Resource::descriptor, 256), 128, 1 << 20),
         std::min(pages, std::max<uint64_t>(share(Resource::pointer_block, 32), 64)),
         std::clamp<uint64_t>(share(Resource::sub_block, 256), 64, 1 << 20)};
-    VolumeOffset next = superblock.ledger(superblock.slot_count);
+    RegionFiles files;
     for (size_t index = 0; index < counts.size(); index++) {
-        layout.files.at(index) =
-            plan_file(all_resources.at(index), counts.at(index), next, fine, sector);
-        next = layout.files.at(index).end();
+        files.at(index) = plan_file(all_resources.at(index), counts.at(index), next, fine, sector);
+        next = files.at(index).end();
     }
-    superblock.root = layout.file(Resource::descriptor).address_of(0);
 
     const Alignment coarse = alignment_for(
         lun, block_size, std::lcm(fine.unit, std::max<uint64_t>(lun.unmap_granularity, 1)));
-    SystemFile& file = layout.files.back() =
-        plan_file(Resource::file_block, blocks, next, coarse, sector);
-    const uint64_t room = lun.size - file.first_group.value;
+    SystemFile& file = files.back() = plan_file(Resource::file_block, blocks, next, coarse, sector);
+    const uint64_t room = end - within_part(file.first_group.value);
     const uint64_t last = room % file.group_size;
     file.resource_count =
         room / file.group_size * file.per_group() +
         std::min((last - std::min(last, file.resources_offset)) / block_size, file.per_group());
+    return files;
+}
+
+}  // namespace
+
+Result<Layout> plan_layout(const LunInfo& lun) {
+    if (lun.size < smallest_volume || lun.size > largest_volume) {
+        return fail(Code::invalid, "it has {}, and a volume has from {} to {}",
+                    human_size(lun.size), human_size(smallest_volume), human_size(largest_volume));
+    }
+    Layout layout;
+    Superblock& superblock = layout.superblock;
+    superblock.sector_size = lun.sector_size;
+    superblock.size = lun.size;
+    plan_logs(superblock, fine_alignment(lun));
+    const RegionFiles files =
+        plan_files(lun, lun.sector_size, superblock.ledger(superblock.slot_count), lun.size);
+    layout.files.assign(files.begin(), files.end());
+    superblock.root = files.front().address_of(0);
     return layout;
+}
+
+Result<Region> plan_region(LunInfo lun, uint32_t sector_size, VolumeOffset start) {
+    const uint64_t end = round_down(lun.size, sector_size);
+    const uint64_t first = within_part(start.value);
+    if (end > largest_volume)
+        return fail(Code::too_large, "a LUN has at most {}", human_size(largest_volume));
+    lun.size = end - std::min(end, first);
+    if (lun.size < smallest_region) {
+        return fail(Code::invalid,
+                    "it has {} that the volume does not, and growth needs at least {}",
+                    human_size(lun.size), human_size(smallest_region));
+    }
+    return Region{start + lun.size, plan_files(lun, sector_size, start, end)};
 }
 
 }  // namespace vmfs

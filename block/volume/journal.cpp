@@ -85,13 +85,20 @@ Result<> write_journal(const Disk& disk, const Superblock& superblock, Tenure wr
     return disk.write({}, std::array{DataWrite{address, buffer.bytes()}});
 }
 
-Result<std::vector<Record>> records_to_replay(const Disk& disk, const Superblock& superblock,
+Result<bool> journal_holds(const Disk& disk, const Superblock& superblock, Tenure writer,
+                           std::span<const JournalEntry> entries) {
+    return std::ranges::equal(TRY(read_journal(disk, superblock, writer)), entries, {},
+                              &JournalEntry::record, &JournalEntry::record);
+}
+
+Result<std::vector<Record>> records_to_replay(const Disk& disk, const Layout& layout,
                                               Tenure writer) {
+    const Superblock& superblock = layout.superblock;
     std::map<VolumeOffset, Result<DiskLock>> locks;
     std::vector<Record> records;
     for (const JournalEntry& entry : TRY(read_journal(disk, superblock, writer))) {
         const VolumeOffset home = entry.record.address();
-        if (home < superblock.ledger(superblock.slot_count) || home.value >= superblock.size) {
+        if (!layout.is_in_system_file(home)) {
             return fail(Code::corrupt,
                         "the journal of slot {} would write byte {}, outside the system files",
                         writer.slot, home.value);

@@ -6,12 +6,17 @@
 namespace vmfs {
 namespace {
 
-// The second half of an entry is kept for a shared block underneath, and must be zero.
 constexpr size_t entry_size = 80;
-constexpr size_t entry_used = 40;
 
 size_t entry_offset(uint32_t position) {
     return Record::header_size + position % mappings_per_record * entry_size;
+}
+
+void entry_layout(const auto& io, size_t at, auto& mapping) {
+    io(at, mapping.block);
+    io(at + 8, mapping.written.words);
+    io(at + 40, mapping.base);
+    io(at + 48, mapping.inherited.words);
 }
 
 template <typename Combine>
@@ -67,15 +72,36 @@ std::vector<std::pair<uint32_t, uint32_t>> GrainSet::runs() const {
     return all;
 }
 
+uint32_t GrainSet::count() const {
+    uint32_t total = 0;
+    for (const uint64_t word : words) total += std::popcount(word);
+    return total;
+}
+
+std::pair<uint32_t, uint32_t> GrainSet::hull() const {
+    size_t last = words.size() - 1;
+    while (words.at(last) == 0) last--;
+    return {has(0) ? 0 : end_of_run(0), last * 64 + std::bit_width(words.at(last))};
+}
+
+VolumeOffset Mapping::holder_of(uint32_t grain) const {
+    if (written.has(grain)) return block;
+    return inherited.has(grain) ? base : VolumeOffset();
+}
+
+uint32_t Mapping::end_of_run(uint32_t grain) const {
+    const uint32_t end = written.end_of_run(grain);
+    return written.has(grain) ? end : std::min(end, inherited.end_of_run(grain));
+}
+
 Result<Mapping> read_mapping(const Layout& layout, const Record& record, uint32_t position) {
-    const size_t at = entry_offset(position);
     Mapping mapping;
-    const FieldReader field(record);
-    field(at, mapping.block);
-    field(at + 8, mapping.written.words);
-    if (mapping.block) TRY(layout.index_of(Resource::file_block, mapping.block));
-    if ((!mapping.block && !mapping.written.empty()) ||
-        !is_zero(ConstBytes(record.bytes).subspan(at + entry_used, entry_size - entry_used))) {
+    entry_layout(FieldReader(record), entry_offset(position), mapping);
+    for (const VolumeOffset layer : mapping.layers()) {
+        if (layer) TRY(layout.seat_of(Resource::file_block, layer));
+    }
+    if ((!mapping.block && (mapping.base || !mapping.written.empty())) ||
+        (mapping.base ? mapping.base == mapping.block : !mapping.inherited.empty())) {
         return fail(Code::corrupt,
                     "the mapping record at byte {} is damaged: an entry is not valid",
                     record.address().value);
@@ -83,10 +109,16 @@ Result<Mapping> read_mapping(const Layout& layout, const Record& record, uint32_
     return mapping;
 }
 
+Result<LeafMappings> read_mappings(const Layout& layout, std::span<const Record> leaf) {
+    LeafMappings mappings;
+    for (uint32_t position = 0; position < mappings_per_leaf; position++)
+        mappings.at(position) =
+            TRY(read_mapping(layout, leaf[position / mappings_per_record], position));
+    return mappings;
+}
+
 void write_mapping(Record& record, uint32_t position, const Mapping& mapping) {
-    const FieldWriter field(record);
-    field(entry_offset(position), mapping.block);
-    field(entry_offset(position) + 8, mapping.written.words);
+    entry_layout(FieldWriter(record), entry_offset(position), mapping);
 }
 
 }  // namespace vmfs

@@ -27,6 +27,19 @@ Leaf& MappingCache::insert(Key key) {
     return order_.front().second;
 }
 
+Buffer MappingCache::borrow(size_t size) {
+    if (size <= 64 * KiB) return Buffer::uninitialized(size);
+    if (idle_.empty()) return Buffer::uninitialized(block_size);
+    Buffer buffer = std::move(idle_.back());
+    idle_.pop_back();
+    return buffer;
+}
+
+void MappingCache::give_back(Buffer buffer) {
+    constexpr size_t most_idle = 16;
+    if (buffer.size() == block_size && idle_.size() < most_idle) idle_.push_back(std::move(buffer));
+}
+
 void MappingCache::erase(uint64_t file, uint64_t first_leaf, uint64_t end_leaf) {
     auto entry = index_.lower_bound({file, first_leaf});
     while (entry != index_.end() && entry->first < Key(file, end_leaf)) {

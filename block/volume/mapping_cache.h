@@ -2,6 +2,7 @@
 // The leaves of a volume's open files, in bounded memory.
 #pragma once
 
+#include <bitset>
 #include <list>
 #include <map>
 #include <mutex>
@@ -11,7 +12,10 @@
 namespace vmfs {
 
 struct Leaf {
-    std::array<Mapping, mappings_per_leaf> mappings{};
+    LeafMappings mappings{};
+    // In a file that may share: when the leaf was found to be its own, and which blocks were not.
+    uint64_t own_since = 0;
+    std::bitset<mappings_per_leaf> shared;
     bool loading = true;
     bool on_disk = false;
     unsigned pins = 0;            // keep it from being evicted
@@ -37,6 +41,10 @@ public:
     [[nodiscard]] uint64_t capacity() const { return capacity_; }
     [[nodiscard]] uint64_t bytes() const { return index_.size() * bytes_per_leaf; }
 
+    // Large ones are used again, because faulting fresh memory in costs as much as a copy.
+    Buffer borrow(size_t size);
+    void give_back(Buffer buffer);
+
     std::mutex mutex;
 
 private:
@@ -46,6 +54,7 @@ private:
     std::atomic<uint64_t> files_{0};
     Order order_;
     std::map<Key, Order::iterator> index_;
+    std::vector<Buffer> idle_;
 };
 
 }  // namespace vmfs

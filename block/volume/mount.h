@@ -3,23 +3,46 @@
 // so none of that work needs a thread lock.
 #pragma once
 
+#include <list>
+
 #include "cluster/member.h"
 #include "cluster/watcher.h"
+#include "lun/finder.h"
+#include "lun/offloads.h"
+#include "volume/layout.h"
 #include "volume/ledger.h"
 #include "volume/service.h"
-#include "volume/system_file.h"
 
 namespace vmfs {
 
 class FileLocks;
 class Recovery;
+class Steward;
+
+struct SpaceAlert {
+    bool is_low;
+    uint64_t free_bytes;
+    uint64_t total_bytes;
+};
 
 struct VolumeSettings {
+    static constexpr uint64_t unlimited = UINT64_MAX;
+
     MemberName member;
     uint64_t mapping_cache_size = 64 * MiB;
-    // Both are called on the volume's own threads.
+    // These are called on the volume's own threads.
     std::function<void(const std::string&)> notify = {};  // why something is taking long
     Member::Listener on_lease = {};
+    std::function<void(const SpaceAlert&)> on_space = {};
+    LunFinder find_lun = {};
+
+    // Bytes a second; 0 sends no UNMAP. Only an unlimited member finishes before it leaves.
+    uint64_t unmap_rate = unlimited;
+    // For a member that stays: it looks for growth, low space and others' unfinished UNMAPs, and
+    // compacts its open files.
+    bool is_resident = false;
+    unsigned low_space_percent = 10;
+    Duration linger = 0s;  // how much longer than others it keeps its locks if it dies
 };
 
 struct VolumeCounters {
@@ -38,6 +61,16 @@ public:
     Mount(Service& own_service, const Disk& volume_disk, Layout volume_layout,
           VolumeSettings own_settings);
     ~Mount();
+
+    // Finds the further LUNs, and makes a copy readable. It comes before all other work.
+    Result<> prepare();
+    // Any thread may ask. A layout lasts as long as the mount, though it may no longer be the
+    // latest.
+    [[nodiscard]] const Layout& layout() const { return *layout_; }
+    // Takes in any growth, and returns the latest layout. Any loop may call it.
+    Result<const Layout*> refresh_layout();
+    // An array's copy of a volume is only ever read.
+    [[nodiscard]] bool is_copy() const { return is_copy_; }
 
     // Becomes a member, unless it is one. Until then it only looks, and writes nothing.
     Result<> join();
@@ -61,19 +94,27 @@ public:
     Service& service;
     Runtime& runtime;
     const Disk disk;
-    const Layout layout;
     const Timing timing;
     const VolumeSettings settings;
 
     Watcher watcher;
     const std::unique_ptr<Recovery> recovery;
     const std::unique_ptr<FileLocks> file_locks;
+    const std::unique_ptr<Steward> steward;
+    Offloads offloads;
     TaskMutex journal_turn;
-    std::array<std::optional<uint64_t>, all_resources.size()> allocation_cursors;
+    std::array<std::optional<Seat>, all_resources.size()> allocation_cursors;
     VolumeCounters counters;
 
 private:
     void reap_if_crowded();
+    Result<> replay_in_memory();
+
+    TaskMutex refreshing_;
+    std::list<Layout> layouts_;
+    std::atomic<const Layout*> layout_;
+    const bool is_copy_;
+    Overlay replayed_;  // of a copy: what its journals would write
 
     // Made here, on the opener's thread: QEMU's loops need its big lock for that.
     const std::unique_ptr<Loop> heartbeat_loop_;

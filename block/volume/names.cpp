@@ -3,6 +3,7 @@
 
 #include "base/safety.h"
 #include "volume/file_space.h"
+#include "volume/notes.h"
 
 namespace vmfs {
 namespace {
@@ -62,6 +63,8 @@ public:
                 {file, path.text(), LockMode::exclusive, LockPurpose::tidy});
             if (failed_with(held, Code::not_found)) return name_changed();
             held_.emplace(file, TRY(std::move(held)));
+            const auto notes = read_notes(mount_, file);
+            if (notes) TRY(refuse_stale(path.text(), warning_in(*notes)));
         }
         return {};
     }
@@ -135,14 +138,14 @@ Result<bool> put_name(Directory& directory, const DirectoryEntry& entry,
 // Guarding every ancestor keeps two renames from making a loop between them.
 Result<> move_directory(Transaction& transaction, FileId moved, Node& new_parent) {
     Node ancestor = new_parent;
-    for (size_t depth = 0; ancestor.address() != transaction.mount().layout.superblock.root;
+    for (size_t depth = 0; ancestor.address() != transaction.mount().layout().superblock.root;
          depth++) {
         if (ancestor.address() == moved.address)
             return fail(Code::invalid, "a directory cannot move into itself");
         if (depth == longest_path)
             return fail(Code::corrupt, "directories form a loop; run 'vmfsctl check'");
         const VolumeOffset parent = ancestor.descriptor.parent;
-        TRY(ancestor.layout().index_of(Resource::descriptor, parent));
+        TRY(ancestor.layout().seat_of(Resource::descriptor, parent));
         const auto found = TRY(ancestor.disk().read<Descriptor>(ancestor.disk().after(parent, 1)));
         ancestor = TRY(Node::guard(transaction, {parent, found.serial}));
     }
@@ -222,7 +225,7 @@ Result<> run_until_done(Mount& mount, const std::function<Result<bool>(Transacti
 }
 
 Result<DirectoryEntry> look_up(Mount& mount, const VolumePath& path) {
-    const VolumeOffset root = mount.layout.superblock.root;
+    const VolumeOffset root = mount.layout().superblock.root;
     const auto descriptor = TRY(about("/", mount.disk.read<Descriptor>(mount.disk.after(root, 1))));
     DirectoryEntry entry{"/", {root, descriptor.serial}, FileKind::directory};
     for (size_t depth = 0; depth < path.names().size(); depth++) {
@@ -279,6 +282,18 @@ Result<> make_directory(Mount& mount, const VolumePath& path, const Ownership& o
                                   FileKind::directory}));
             return true;
         }));
+}
+
+Result<> edit_directory(Mount& mount, const VolumePath& path, const AttributeEdit& edit) {
+    const FileId id = TRY(directory_at(mount, path));
+    TRY(mount.join());
+    return about(path.text(), run_transaction(mount, [&](Transaction& transaction) -> Result<> {
+                     Node node = TRY(Directory::guard(transaction, id)).node;
+                     node.descriptor.changed = mount.runtime.wall_clock();
+                     edit(node.descriptor.owner, node.descriptor.modified);
+                     node.save();
+                     return {};
+                 }));
 }
 
 Result<> make_directories(Mount& mount, const VolumePath& path, const Ownership& owner) {

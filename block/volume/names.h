@@ -16,6 +16,7 @@ Result<std::vector<DirectoryEntry>> list_directory(Mount& mount, const VolumePat
 Result<HeldLock> lock_file(Mount& mount, const VolumePath& path, LockRequest request);
 
 Result<> make_directory(Mount& mount, const VolumePath& path, const Ownership& owner);
+Result<> edit_directory(Mount& mount, const VolumePath& path, const AttributeEdit& edit);
 Result<> make_directories(Mount& mount, const VolumePath& path, const Ownership& owner);
 
 // Whether link_file() could succeed, as things stand.

@@ -44,6 +44,14 @@ Result<> Node::release(Resource kind, VolumeOffset resource) {
     return deallocate(*transaction_, kind, resource);
 }
 
+void Node::recount(const Mapping& before, const Mapping& after) {
+    const auto adjust = [](uint64_t& count, uint64_t gone, uint64_t come) {
+        count = count - std::min(count, gone) + come;
+    };
+    adjust(descriptor.blocks, before.layer_count(), after.layer_count());
+    adjust(descriptor.bases, before.base ? 1 : 0, after.base ? 1 : 0);
+}
+
 void Node::touch() {
     descriptor.modified = descriptor.changed = disk().runtime().wall_clock();
 }
@@ -65,6 +73,21 @@ Result<Descriptor> edit_file(Mount& mount, const HeldLock& held,
         return {};
     }));
     return after;
+}
+
+Result<> change_traits(Mount& mount, const HeldLock& held, uint32_t set, uint32_t clear) {
+    if (held.mode == LockMode::exclusive) {
+        TRY(edit_file(mount, held, [&](Node& node) -> Result<> {
+            node.descriptor.traits = (node.descriptor.traits | set) & ~clear;
+            return {};
+        }));
+        return {};
+    }
+    // Written even if it looks done: another member's write of it may not be durable yet.
+    Descriptor descriptor = TRY(read_descriptor(mount.disk, held.file));
+    descriptor.traits = (descriptor.traits | set) & ~clear;
+    return mount.disk.write(
+        std::array{mount.disk.sealed(encode(descriptor), mount.disk.after(held.file.address, 1))});
 }
 
 Result<Descriptor> read_descriptor(const Disk& disk, FileId file) {

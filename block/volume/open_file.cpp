@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// OpenFile's work on the volume's loop. open_file_requests.cpp has its requests.
+// OpenFile's lock, size and commits, on the volume's loop.
 #include "volume/open_file.h"
 
 #include "base/safety.h"
@@ -24,10 +24,16 @@ OpenFile::OpenFile(Mount& mount, MappingCache& cache, FileId file, std::string p
       editing_(mount.runtime),
       housekeeper_(mount.runtime) {}
 
-// Needs `editing_`. Returns what it needs in its turn, which is at most verification.
-Result<Need> OpenFile::meet_while_editing(Need need) {
-    if (mode_ != LockMode::exclusive) return Need::nothing;
+// Needs `editing_`. Returns what it needs in its turn: verification, or solitude to copy a leaf.
+Result<Need> OpenFile::meet_while_editing(Need need, uint64_t offset) {
+    if (held_.mode != LockMode::exclusive) return Need::nothing;
     if (need == Need::commit) return io_.commit(held_);
+    if (need == Need::ownership) {
+        const auto sharing = TRY(inspect_leaf(mount_, held_, offset / leaf_span));
+        if (!sharing) return Need::solitude;
+        TRY(io_.adopt_leaf(offset / leaf_span, *sharing));
+        return Need::nothing;
+    }
     if (TRY(io_.add_spares_for(held_, need))) return Need::nothing;
     // A commit frees windows in the descriptor, and pages that were promised but not used.
     if (const Need first = TRY(io_.commit(held_)); first != Need::nothing) return first;
@@ -36,33 +42,45 @@ Result<Need> OpenFile::meet_while_editing(Need need) {
     return out_of(need == Need::blocks ? Resource::file_block : Resource::pointer_block);
 }
 
-Result<> OpenFile::meet_alone(Need need) {
+Result<> OpenFile::meet_alone(Need need, uint64_t offset) {
+    if (need == Need::ownership && held_.mode == LockMode::exclusive)
+        TRY(unshare_path(mount_, held_, offset / leaf_span));
     do {
         TRY(io_.verify());
-    } while (need != Need::verification && TRY(meet_while_editing(need)) != Need::nothing);
+    } while (need != Need::verification &&
+             TRY(meet_while_editing(need, offset)) == Need::verification);
     return {};
 }
 
-Result<> OpenFile::meet(Need need) {
+Result<> OpenFile::meet(Need need, uint64_t offset) {
     if (need != Need::verification) {
         const std::unique_lock turn(editing_);
-        if (TRY(meet_while_editing(need)) == Need::nothing) return {};
+        if (TRY(meet_while_editing(need, offset)) == Need::nothing) return {};
     }
     const Solitude alone(*this);
-    return meet_alone(need);
+    return meet_alone(need, offset);
 }
 
 void OpenFile::keep_house() {
+    Instant next_commit = mount_.runtime.now() + commit_interval;
+    Instant next_compaction = next_commit;
     std::unique_lock lock(mutex_);
     while (!is_closed_ && lun_.lease().not_revoked()) {
         const auto called = [&] { return is_nudged_ || is_closed_; };
-        const bool is_due =
-            !housekeeper_.wait_for(lock, called, mount_.runtime.now() + commit_interval);
+        housekeeper_.wait_for(lock, called, std::min(next_commit, next_compaction));
         is_nudged_ = false;
         lock.unlock();
+        const Instant now = mount_.runtime.now();
         // A request that needs the same will meet any failure again, and report it.
-        const Need need = is_due && io_.is_dirty() ? Need::commit : io_.wish();
+        const Need need = now >= next_commit && io_.is_dirty() ? Need::commit : io_.wish();
         if (need != Need::nothing) (void)meet(need);
+        if (now >= next_commit) next_commit = mount_.runtime.now() + commit_interval;
+        if (now >= next_compaction) {
+            // It holds requests off, so it gets a tenth of the time at most.
+            const bool has_more = compact_a_little().value_or(false);
+            const Instant end = mount_.runtime.now();
+            next_compaction = has_more ? end + 9 * (end - now) : next_commit;
+        }
         lock.lock();
     }
 }
@@ -85,22 +103,37 @@ Result<> OpenFile::write_copy(uint64_t offset, const SmallContent& data) {
         return store_small(std::move(content), false);
     }
     if (!is_tree_) TRY(store_small(small_, true));
+    TRY(write_while_alone(offset, data));
+    return lun_.flush(lun_.bounded());  // it may be a FUA write
+}
+
+Result<> OpenFile::write_while_alone(uint64_t offset, ConstBytes data) {
     while (true) {
-        const Need need = TRY(io_.write(offset, ConstBytes(data), Durability::cached, true));
-        if (need == Need::nothing) return lun_.flush(lun_.bounded());  // it may be a FUA write
-        TRY(meet_alone(need));
+        const Need need = TRY(io_.write(offset, data, Durability::cached, true));
+        if (need == Need::nothing) return {};
+        TRY(meet_alone(need, offset));
     }
 }
 
 Result<> OpenFile::load() {
     const Descriptor descriptor = TRY(read_descriptor(mount_.disk, id()));
     if (descriptor.kind != FileKind::file) return fail(Code::is_directory, "it is a directory");
-    if (held_.mode == LockMode::multi_writer && descriptor.provision != Provision::zeroed) {
+    if (held_.mode == LockMode::multi_writer && descriptor.provision != Provision::zeroed &&
+        !descriptor.has(Descriptor::maps_device)) {
         return fail(
             Code::invalid,
             "multi-writer needs a zeroed file, and this one is {}; make it with --provision zeroed",
             name_of(descriptor.provision));
     }
+    may_share_ = descriptor.has(Descriptor::may_share);
+    if (held_.mode == LockMode::multi_writer && may_share_) {
+        return fail(Code::invalid,
+                    "multi-writer needs a file that has never had a snapshot; copy this one with "
+                    "--provision zeroed");
+    }
+    io_.set_sharing(may_share_);
+    annex_is_current_ = descriptor.has(Descriptor::annex_current);
+    TRY(load_notes(descriptor));
     provision_ = descriptor.provision;
     is_nameless_ = (descriptor.flags & Descriptor::unlinked) != 0;
     is_tree_ = descriptor.form == Form::tree;
@@ -109,35 +142,50 @@ Result<> OpenFile::load() {
     small_.clear();
     if (is_tree_ || held_.mode == LockMode::free) return {};
     const auto content = TRY(mount_.disk.read_raw(mount_.disk.after(id().address, 2), 2));
-    small_ = TRY(read_small_file(mount_.disk, mount_.layout, id().address, descriptor, content));
+    small_ = TRY(read_small_file(mount_.disk, mount_.layout(), id().address, descriptor, content));
     return {};
 }
 
-// A crash or a shrink can leave bytes past the end, which growth must not bring back.
+// A crash or a shrink can leave bytes past the end, which growth must not bring back. Needs
+// solitude, and nothing uncommitted.
 Result<> OpenFile::clear_tail() {
-    const uint64_t within = size() % block_size;
+    const uint64_t end = size();
+    const uint64_t within = end % block_size;
+    tail_is_dirty_ = false;
     if (!is_tree_ || within == 0) return {};
-    const uint64_t index = size() / block_size;
+    const uint64_t index = end / block_size;
     const auto leaf =
-        TRY(read_leaf(mount_.disk, mount_.layout, id().address, index / mappings_per_leaf));
+        TRY(read_leaf(mount_.disk, mount_.layout(), id().address, index / mappings_per_leaf));
     const Mapping& mapping = leaf.mappings.at(index % mappings_per_leaf);
-    for (const auto& [first, end] :
-         (mapping.written & GrainSet::touching(within, block_size - within)).runs()) {
-        const uint64_t start = first * grain_size;
-        const Buffer grains = Buffer::uninitialized(end * grain_size - start);
-        TRY(mount_.disk.read_data(mapping.block + start, grains));
-        const Bytes beyond = grains.bytes().subspan(std::max(within, start) - start);
-        if (is_zero(beyond)) continue;
-        RARE("bytes past the end are cleared");
-        std::ranges::fill(beyond, 0);
-        TRY(mount_.disk.write({}, std::array{DataWrite{mapping.block + start, grains.bytes()}}));
+    const GrainSet tail = mapping.visible() & GrainSet::touching(within, block_size - within);
+    if (tail.empty()) return {};
+    const uint64_t length = tail.hull().second * grain_size - within;
+    const Buffer grains = TRY(read_masked(lun_, mapping, within, length, mount_.disk.terms()));
+    const Bytes beyond = grains.bytes(within % grain_size, length);
+    if (is_zero(beyond)) return {};
+
+    RARE("bytes past the end are cleared");
+    std::ranges::fill(beyond, 0);
+    if (!may_share_) {
+        const VolumeOffset first = mapping.block + round_down(within, grain_size);
+        return mount_.disk.write({}, std::array{DataWrite{first, grains.bytes()}});
     }
+    tail_is_dirty_ = true;
+    auto written = write_while_alone(round_down(end, grain_size), grains.bytes());
+    io_.cut_back_to(end);
+    TRY(std::move(written));
+    TRY(meet_alone(Need::commit));
+    TRY(io_.check_no_loss());
+    tail_is_dirty_ = false;
     return {};
 }
 
 Result<> OpenFile::prepare_for_writing() {
     Descriptor descriptor = TRY(read_descriptor(mount_.disk, id()));
-    if (descriptor.flags == Descriptor::needs_trim) {
+    // Another member may have taken a snapshot while the lock was shared.
+    may_share_ = descriptor.has(Descriptor::may_share);
+    io_.set_sharing(may_share_);
+    if (descriptor.flags != 0 && (descriptor.flags & Descriptor::unlinked) == 0) {
         const Solitude alone(*this);
         io_.reset(descriptor.size);
         TRY(tidy_file(mount_, held_));
@@ -147,22 +195,25 @@ Result<> OpenFile::prepare_for_writing() {
          {std::pair(std::span<const Window>(descriptor.spare_blocks), Resource::file_block),
           std::pair(std::span<const Window>(descriptor.spare_pages), Resource::pointer_block)}) {
         for (const Window& window : windows) {
-            for (const VolumeOffset spare :
-                 window.addresses(mount_.layout.file(kind).resource_size)) {
-                TRY(mount_.layout.index_of(kind, spare));
+            for (const VolumeOffset spare : window.addresses(mount_.layout().size_of(kind))) {
+                TRY(mount_.layout().seat_of(kind, spare));
             }
         }
     }
     io_.adopt_spares(descriptor);
     // Damage there fails the requests that go there, and leaves the rest of the file usable.
+    std::optional<Solitude> alone;
+    if (may_share_ && size() % block_size != 0) alone.emplace(*this);
     auto cleared = clear_tail();
-    return failed_with(cleared, Code::corrupt) ? Result<>() : cleared;
+    return failed_with(cleared, Code::corrupt) || tail_is_dirty_ ? Result<>() : cleared;
 }
 
 Result<> OpenFile::start(const HeldLock& held) {
     held_.mode = held.mode;
     held_.generation = held.generation;
-    auto ready = [&] {
+    lock_generation_ = held.generation;
+    auto ready = [&]() -> Result<> {
+        TRY(mount_.refresh_layout());
         const Solitude alone(*this);
         return load();
     }();
@@ -180,6 +231,7 @@ Result<> OpenFile::start(const HeldLock& held) {
 
 // Needs solitude. Makes all writes durable, and records the time of the last.
 Result<> OpenFile::finish_writing() {
+    if (device_ && is_modified_ && mode_ != LockMode::shared) TRY(device_->flush());
     if (mode_ == LockMode::multi_writer) return lun_.flush(mount_.disk.terms());
     if (mode_ != LockMode::exclusive || !is_modified_) return {};
     TRY(meet_alone(Need::commit));
@@ -207,7 +259,7 @@ Result<> OpenFile::change_lock(LockMode mode, bool activation) {
         const HeldLock held =
             TRY(mount_.file_locks->acquire({.file = id(), .path = path_, .upgrade = true}));
         held_.mode = held.mode;
-        held_.generation = held.generation;
+        lock_generation_ = held_.generation = held.generation;
         auto ready = about(path_, prepare_for_writing());
         if (ready) mode_ = mode;
         if (!ready) held_.mode = TRY(mount_.file_locks->downgrade(held_)).mode;
@@ -218,14 +270,16 @@ Result<> OpenFile::change_lock(LockMode mode, bool activation) {
                     name_of(mode));
     }
     TRY(meet(Need::commit));
+    if (device_) TRY(device_->flush());
     const std::unique_lock editing(editing_);
     if (io_.is_dirty()) return fail(Code::locked, "{} is still being written", path_);
     mode_ = LockMode::shared;
     io_.adopt_spares({});
-    auto tidied = edit_file(mount_, held_, [&](Node& node) -> Result<> {
-                      if (is_modified_) node.touch();
-                      return {};
-                  }).and_then([&](const Descriptor&) { return return_spares(mount_, held_); });
+    auto tidied =
+        edit_file(mount_, held_, [&](Node& node) -> Result<> {
+            if (is_modified_) node.touch();
+            return {};
+        }).and_then([&](const Descriptor&) { return return_spares(mount_, held_, Wear::unused); });
     is_modified_ = false;
     held_.mode = TRY(mount_.file_locks->downgrade(held_)).mode;
     return tidied;
@@ -250,6 +304,13 @@ Result<> OpenFile::resize_alone(uint64_t size, std::optional<Provision> provisio
     if (mode_ == LockMode::multi_writer)
         return fail(Code::denied, "{} cannot be resized while it is multi-writer", path_);
     TRY(check_writable(size, 0));
+    if (device_) {
+        return size == device_->bytes()
+                   ? Result<>()
+                   : fail(Code::unsupported, "{} stands for a LUN, which only the array can resize",
+                          path_);
+    }
+    if (annex_is_current_) TRY(outdate_annex());
     // A thick or zeroed file stays so, whatever is asked for.
     const Provision how = this->size() == 0 && provision
                               ? *provision
@@ -265,14 +326,17 @@ Result<> OpenFile::resize_alone(uint64_t size, std::optional<Provision> provisio
     }
     TRY(meet_alone(Need::commit));
     const uint64_t old_size = this->size();
+    if (tail_is_dirty_ && size > old_size) TRY(about(path_, clear_tail()));
     io_.reset(old_size);
-    auto resized = return_spares(mount_, held_);
+    auto resized = return_spares(mount_, held_, Wear::unused);
     if (resized)
         resized = size < old_size ? shrink_file(mount_, held_, size)
                                   : grow_file(mount_, held_, size, how);
     // Without knowing the size, we could write where blocks are being taken away.
     TRY(mount_.vital(load()));
-    if (size < old_size) TRY(mount_.vital(clear_tail()));
+    if (size < old_size) {
+        if (auto cleared = clear_tail(); !tail_is_dirty_) TRY(mount_.vital(std::move(cleared)));
+    }
     return about(path_, resized);
 }
 
@@ -323,10 +387,12 @@ Result<> OpenFile::close() {
     auto result = finish_writing();
     if (result) result = io_.check_no_loss();
     if (mode_.exchange(LockMode::free) == LockMode::exclusive) {
-        if (auto tidied = tidy_file(mount_, held_); result) result = std::move(tidied);
+        auto tidied = result ? return_spares(mount_, held_, Wear::unused) : Result<>();
+        if (tidied) tidied = tidy_file(mount_, held_);
+        if (result) result = std::move(tidied);
     }
     io_.reset(0);
-    TRY(mount_.file_locks->release(held_));
+    TRY(mount_.file_locks->release({id(), std::exchange(held_.mode, LockMode::free)}));
     return about(path_, result);
 }
 

@@ -6,8 +6,11 @@
 // always after the gate.
 #pragma once
 
+#include "volume/bitmaps.h"
 #include "volume/block_io.h"
 #include "volume/names.h"
+#include "volume/notes.h"
+#include "volume/raw_device.h"
 #include "volume/small_file.h"
 
 namespace vmfs {
@@ -24,6 +27,13 @@ public:
     Result<> flush();
     Result<> commit();
     Result<Run> describe(uint64_t offset, uint64_t length);
+    Result<Extent> locate(uint64_t offset, uint64_t length);
+    Result<> fill(uint64_t offset, uint64_t length,
+                  const std::function<Result<>(VolumeOffset)>& fill);
+    // Comes before any change to the data.
+    Result<> begin_change();
+    // A request to the LUN that the file maps, under the file's lock.
+    Result<> use_device(bool writes, const std::function<Result<>(RawDevice&)>& request);
 
     // From any thread.
     uint64_t size() { return io_.size(); }
@@ -32,6 +42,12 @@ public:
     [[nodiscard]] bool is_tree() const { return is_tree_; }
     [[nodiscard]] FileId id() const { return held_.file; }
     [[nodiscard]] const std::string& path() const { return path_; }
+    [[nodiscard]] uint64_t lock_generation() const { return lock_generation_; }
+    // Null unless the file is a raw device mapping.
+    [[nodiscard]] RawDevice* device() const { return device_.get(); }
+    // As of the last locking or change.
+    std::string warning();
+    void keep_blocks_in_place() { compacts_ = false; }
     Mount& mount() { return mount_; }
 
     // On the volume's loop.
@@ -45,6 +61,16 @@ public:
     Result<> set_attributes(const Ownership& owner, int64_t modified);
     Result<> close();
 
+    // Also on the volume's loop, and in open_file_services.cpp.
+    Result<> snapshot_into(OpenFile& copy);
+    Result<> take_contents_of(OpenFile& other);
+    Result<uint64_t> compact();
+    Result<> set_note(const Note& note);
+    Result<> become_mapping(const DeviceMapping& mapping);
+    Result<std::vector<StoredBitmap>> bitmaps(bool with_bits);
+    Result<> store_bitmaps(const std::vector<StoredBitmap>& bitmaps, bool are_final);
+    Result<> outdate_annex();
+
     // Runs a job that takes this file on the volume's loop.
     template <typename Function>
     auto call(Wait wait, Function job) {
@@ -56,7 +82,7 @@ private:
     class Solitude;
 
     template <typename Step>
-    Result<> serve(Step step);
+    Result<> serve(uint64_t offset, Step step);
     Result<> enter();
     Result<> check_writable(uint64_t offset, uint64_t length);
     Result<> make_room_for(uint64_t end);
@@ -67,9 +93,15 @@ private:
     Result<> unwrite(uint64_t offset, uint64_t end, Space space);
     void nudge();
 
-    Result<> meet(Need need);
-    Result<> meet_alone(Need need);
-    Result<Need> meet_while_editing(Need need);
+    // `offset` is that of the request which has the need.
+    Result<> meet(Need need, uint64_t offset = 0);
+    Result<> meet_alone(Need need, uint64_t offset = 0);
+    Result<Need> meet_while_editing(Need need, uint64_t offset);
+    Result<> write_while_alone(uint64_t offset, ConstBytes data);
+    Result<> check_exclusive();
+    Result<> load_notes(const Descriptor& descriptor);
+    Result<uint64_t> fold(uint64_t leaf, uint64_t budget);
+    Result<bool> compact_a_little();
     Result<> write_copy(uint64_t offset, const SmallContent& data);
     Result<> store_small(SmallContent content, bool as_tree);
     Result<> load();
@@ -86,7 +118,14 @@ private:
     HeldLock held_;
     std::atomic<LockMode> mode_{LockMode::free};
     std::atomic<Provision> provision_{Provision::thin};
+    std::atomic<uint64_t> lock_generation_{0};
     std::atomic<bool> is_tree_{false};
+    std::atomic<bool> annex_is_current_{false};
+    std::atomic<bool> tail_is_dirty_{false};  // there was no space to clear it
+    std::atomic<bool> compacts_{true};
+    uint64_t next_to_compact_ = 0;  // a leaf
+    bool may_share_ = false;
+    std::unique_ptr<RawDevice> device_;     // set by the first start()
     std::atomic<bool> is_modified_{false};  // since its time was last recorded
     bool is_nameless_ = false;
     bool has_mark_ = false;
@@ -100,6 +139,7 @@ private:
 
     std::mutex mutex_;  // guards the rest
     Condition housekeeper_;
+    std::string warning_;
     bool is_nudged_ = false;
     bool is_closed_ = false;
 };

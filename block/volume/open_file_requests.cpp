@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// OpenFile's requests. open_file.cpp has its work on the volume's loop.
+// OpenFile's requests, on their callers' loops.
 #include <shared_mutex>
 
 #include "base/text.h"
@@ -44,23 +44,23 @@ Result<> OpenFile::enter() {
 
 // Runs `step` within the gate, and again whenever it has needed something first.
 template <typename Step>
-Result<> OpenFile::serve(Step step) {
+Result<> OpenFile::serve(uint64_t offset, Step step) {
     while (true) {
         TRY(enter());
         std::shared_lock passage(gate_, std::adopt_lock);
         const Need need = TRY(step());
         passage.unlock();
         if (need == Need::nothing) return {};
-        TRY(call(Wait::request, [need](OpenFile& file) { return file.meet(need); }));
+        TRY(call(Wait::request, [=](OpenFile& file) { return file.meet(need, offset); }));
     }
 }
 
 Result<> OpenFile::read_piece(uint64_t offset, IoVector data) {
-    return serve([&]() -> Result<Need> {
+    return serve(offset, [&]() -> Result<Need> {
         if (offset >= largest_file) {
             data.fill_zeros();
         } else if (mode_ == LockMode::free) {
-            TRY(UnlockedFile(mount_.disk, mount_.layout, id()).read(offset, data));
+            TRY(UnlockedFile(mount_, id()).read(offset, data));
         } else if (is_tree_) {
             return io_.read(offset, data);
         } else {
@@ -95,7 +95,7 @@ Result<> OpenFile::check_writable(uint64_t offset, uint64_t length) {
 // A thin tree grows by being written. Any other file is resized first.
 Result<> OpenFile::make_room_for(uint64_t end) {
     const bool grows_by_itself =
-        provision_ == Provision::thin && (is_tree_ || end <= largest_small_file);
+        provision_ == Provision::thin && !tail_is_dirty_ && (is_tree_ || end <= largest_small_file);
     if (grows_by_itself || end <= size()) return {};
     return call(Wait::request, [end](OpenFile& file) -> Result<> {
         const Solitude alone(file);
@@ -113,7 +113,7 @@ Result<> OpenFile::write_alone(uint64_t offset, IoVector data) {
 
 Result<> OpenFile::write_piece(uint64_t offset, IoVector data, Durability durability) {
     bool needs_solitude = false;
-    TRY(serve([&]() -> Result<Need> {
+    TRY(serve(offset, [&]() -> Result<Need> {
         TRY(check_writable(offset, data.size()));
         const Need need =
             is_tree_ ? TRY(io_.write(offset, data, durability, false)) : Need::solitude;
@@ -126,6 +126,7 @@ Result<> OpenFile::write_piece(uint64_t offset, IoVector data, Durability durabi
 Result<> OpenFile::write(uint64_t offset, IoVector data, Durability durability) {
     mount_.counters.writes.fetch_add(1, std::memory_order_relaxed);
     TRY(check_writable(offset, data.size()));
+    TRY(begin_change());
     TRY(make_room_for(offset + data.size()));
     TRY(for_each_block(mount_.runtime, offset, data, [&](uint64_t at, IoVector piece) {
         return write_piece(at, piece, durability);
@@ -153,15 +154,57 @@ Result<Run> OpenFile::describe(uint64_t offset, uint64_t length) {
     const uint64_t end = size();
     if (offset >= end) return Run{length, true, false};
     Run run{std::min(length, end - offset)};
-    TRY(serve([&]() -> Result<Need> {
+    TRY(serve(offset, [&]() -> Result<Need> {
         if (mode_ == LockMode::free) {
-            run = TRY(UnlockedFile(mount_.disk, mount_.layout, id()).describe(offset, run.length));
+            run = TRY(UnlockedFile(mount_, id()).describe(offset, run.length));
         } else if (is_tree_) {
             run = TRY(io_.describe(offset, run.length));
         }
         return Need::nothing;
     }));
     return run;
+}
+
+Result<Extent> OpenFile::locate(uint64_t offset, uint64_t length) {
+    Extent extent;
+    TRY(serve(offset, [&]() -> Result<Need> {
+        if (mode_ == LockMode::free || !is_tree_ || offset >= size())
+            return fail(Code::unsupported, "{} has no locked blocks there", path_);
+        extent = TRY(io_.locate(offset, std::min(length, size() - offset)));
+        return Need::nothing;
+    }));
+    return extent;
+}
+
+Result<> OpenFile::fill(uint64_t offset, uint64_t length,
+                        const std::function<Result<>(VolumeOffset)>& fill) {
+    INVARIANT((offset | length) % grain_size == 0 && offset % block_size + length <= block_size);
+    TRY(check_writable(offset, length));
+    TRY(begin_change());
+    TRY(make_room_for(offset + length));
+    TRY(serve(offset, [&]() -> Result<Need> {
+        TRY(check_writable(offset, length));
+        if (!is_tree_) return fail(Code::unsupported, "{} has no blocks", path_);
+        return io_.fill(offset, length, fill);
+    }));
+    if (io_.wish() != Need::nothing) nudge();
+    return {};
+}
+
+Result<> OpenFile::begin_change() {
+    if (!annex_is_current_.load(std::memory_order_acquire)) return {};
+    return call(Wait::request, [](OpenFile& file) {
+        const std::unique_lock turn(file.editing_);
+        return file.outdate_annex();
+    });
+}
+
+Result<> OpenFile::use_device(bool writes, const std::function<Result<>(RawDevice&)>& request) {
+    return serve(0, [&]() -> Result<Need> {
+        if (writes) TRY(check_writable(0, 0));
+        TRY(request(*device_));
+        return Need::nothing;
+    });
 }
 
 Result<> OpenFile::zero_what_is_written(uint64_t offset, uint64_t end) {
@@ -199,6 +242,7 @@ Result<> OpenFile::unwrite(uint64_t offset, uint64_t end, Space space) {
 
 Result<> OpenFile::write_zeros(uint64_t offset, uint64_t length, Space space) {
     TRY(check_writable(offset, length));
+    TRY(begin_change());
     const uint64_t end = offset + length;
     TRY(make_room_for(end));
     if (!is_tree_) return write(offset, Buffer(length), Durability::cached);
@@ -212,7 +256,7 @@ Result<> OpenFile::write_zeros(uint64_t offset, uint64_t length, Space space) {
         TRY(unwrite(first, last, space));
         TRY(zero_what_is_written(last, end));
     }
-    return serve([&]() -> Result<Need> {
+    return serve(offset, [&]() -> Result<Need> {
         TRY(check_writable(offset, length));
         io_.extend_to(end);
         return Need::nothing;
@@ -222,6 +266,7 @@ Result<> OpenFile::write_zeros(uint64_t offset, uint64_t length, Space space) {
 Result<> OpenFile::discard(uint64_t offset, uint64_t length) {
     TRY(check_writable(offset, length));
     if (!is_tree_ || provision_ != Provision::thin) return {};
+    TRY(begin_change());
     const uint64_t end = offset + length;
     return unwrite(round_up(offset, grain_size),
                    end >= size() ? round_up(end, grain_size) : round_down(end, grain_size),

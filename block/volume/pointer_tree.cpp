@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "volume/pointer_tree.h"
 
+#include "volume/mapping.h"
 #include "volume/node.h"
+#include "volume/share_counts.h"
 
 namespace vmfs {
 namespace {
 
-constexpr uint32_t first_double_branch = branch_count - 1;
+constexpr uint32_t first_double_branch = data_branches - 1;
 
 size_t pointer_offset(uint64_t position) {
     return Record::header_size + position % pointers_per_record * 8;
@@ -28,12 +30,19 @@ uint64_t leaves_under(uint32_t depth) {
 
 Branch branch_at(uint32_t position) {
     if (position < direct_leaves) return {position, 0, position};
+    if (position == data_branches) return {position, 1, first_annex_leaf};
+    if (position >= first_draft_branch) {
+        const uint32_t depth = position - first_draft_branch;
+        return {position, depth,
+                first_draft_leaf + std::array<uint64_t, 3>{0, 1, 1 + pointers_per_page}.at(depth)};
+    }
     return {position, position < first_double_branch ? 1U : 2U,
             direct_leaves + (position - direct_leaves) * pointers_per_page};
 }
 
 Branch branch_to(uint64_t leaf) {
-    INVARIANT(leaf < all_leaves);
+    INVARIANT(leaf < first_draft_leaf);
+    if (leaf >= first_annex_leaf) return branch_at(data_branches);
     if (leaf < direct_leaves) return branch_at(leaf);
     return branch_at(std::min<uint64_t>(direct_leaves + (leaf - direct_leaves) / pointers_per_page,
                                         first_double_branch));
@@ -55,14 +64,28 @@ Result<LeafSearch> find_leaf(const Layout& layout, const RecordSource& read,
             while ((position + empty) % pointers_per_record != 0 &&
                    !read_pointer(record, position + empty))
                 empty++;
-            // Further branches of the descriptor only ever cover more than this one.
+            // Further branches of a file's data only ever cover more than this one.
             return LeafSearch{{}, first + empty * leaves_under(depth)};
         }
-        TRY(layout.index_of(Resource::pointer_block, page));
+        TRY(layout.seat_of(Resource::pointer_block, page));
         if (depth == 0) return LeafSearch{page, leaf};
         position = (leaf - first) / leaves_under(depth - 1);
         first += position * leaves_under(depth - 1);
     }
+}
+
+Result<> walk_pages(const Disk& disk, const Layout& layout, VolumeOffset page, uint32_t depth,
+                    const PageVisit& visit) {
+    if (!page) return {};
+    TRY(layout.seat_of(Resource::pointer_block, page));
+    if (!TRY(visit(page, depth)) || depth == 0) return {};
+    const auto records = TRY(disk.read(page, pointers_type, records_per_page));
+    for (uint64_t position = 0; position < pointers_per_page; position++) {
+        TRY(walk_pages(disk, layout,
+                       read_pointer(records[position / pointers_per_record], position), depth - 1,
+                       visit));
+    }
+    return {};
 }
 
 VolumeOffset TreeEditor::record_of(Slot slot) const {
@@ -72,7 +95,7 @@ VolumeOffset TreeEditor::record_of(Slot slot) const {
 Result<VolumeOffset> TreeEditor::get(Slot slot) {
     const Record* record = TRY(node_.transaction().read(record_of(slot), pointers_type));
     const VolumeOffset target = read_pointer(*record, slot.position);
-    if (target) TRY(node_.layout().index_of(Resource::pointer_block, target));
+    if (target) TRY(node_.layout().seat_of(Resource::pointer_block, target));
     return target;
 }
 
@@ -111,14 +134,32 @@ Result<VolumeOffset> TreeEditor::ensure(uint64_t leaf, RecordType type, const Pa
     return page;
 }
 
+// Takes the blocks under a page out of the descriptor's counts.
+Result<> TreeEditor::discount(VolumeOffset page, uint32_t depth) {
+    return walk_pages(node_.disk(), node_.layout(), page, depth,
+                      [&](VolumeOffset below, uint32_t height) -> Result<bool> {
+                          if (height > 0) return true;
+                          const auto records =
+                              TRY(node_.disk().read(below, mappings_type, records_per_page));
+                          for (const Mapping& mapping : TRY(read_mappings(node_.layout(), records)))
+                              node_.recount(mapping, {});
+                          node_.transaction().mount().service.note_progress();
+                          return true;
+                      });
+}
+
 Result<bool> TreeEditor::sweep_below(Slot slot, uint32_t depth, uint64_t first_leaf,
                                      const Sweep& range) {
     if (first_leaf >= range.end || first_leaf + leaves_under(depth) <= range.first) return true;
     const VolumeOffset page = TRY(get(slot));
     if (!page) return true;
 
+    const bool may_share = node_.descriptor.has(Descriptor::may_share);
+    if (may_share && !node_.transaction().has_room()) return false;
     bool empty = true;
-    if (depth == 0) {
+    if (may_share && TRY(shares_of(node_.transaction(), Resource::pointer_block, page)) > 0) {
+        if (first_leaf < data_leaves && node_.keeps_count) TRY(discount(page, depth));
+    } else if (depth == 0) {
         const Fate fate = TRY(range.visit(first_leaf, page));
         if (fate == Fate::stop) return false;
         empty = fate == Fate::remove;

@@ -12,11 +12,7 @@ constexpr uint64_t probe_offset = 128 * KiB;  // a volume keeps nothing there
 // One attempt on a session that does not hold the reservation under test.
 Outcome attempt_from(const PathSet::Route& route, Lun& lun, const LunCommand& command) {
     Patience patience(lun.runtime(), 5s, 1s);
-    Reply reply;
-    do {
-        reply = route.session->execute(command, patience);
-    } while (reply.outcome == Outcome::unit_attention && !patience.exhausted());
-    return reply.outcome;
+    return past_unit_attentions([&] { return route.session->execute(command, patience); }).outcome;
 }
 
 }  // namespace

@@ -17,9 +17,10 @@ void Recovery::announce(const Sighting& quiet) {
     if (quiet.quiet < mount_.timing.overdue() ||
         !announced_.emplace(quiet.tenure(), quiet.pulse).second)
         return;
-    mount_.notify(fmt::format("waiting up to {} to take over from {}, whose heartbeat has stopped",
-                              human_duration(std::max(mount_.timing.takeover() - quiet.quiet, 0ns)),
-                              quiet.claim.member.text()));
+    mount_.notify(
+        fmt::format("waiting up to {} to take over from {}, whose heartbeat has stopped",
+                    human_duration(std::max(mount_.watcher.takeover_of(quiet) - quiet.quiet, 0ns)),
+                    quiet.claim.member.text()));
 }
 
 Result<bool> Recovery::settle(Tenure tenure) {
@@ -45,6 +46,8 @@ Result<bool> Recovery::settle(const Sighting& sighting, int depth) {
         RARE("a second member finishes a replay");
     }
     if (mount_.member() == nullptr) TRY(mount_.join());
+    // All LUNs that it can have written are known by now, since it is dead.
+    TRY(mount_.refresh_layout());
     return mount_.vital(replay(sighting));
 }
 
@@ -63,11 +66,12 @@ Result<bool> Recovery::replay(const Sighting& dead) {
     TRY(swap_records(disk, {&swap, 1}));
     if (!swap.done) return false;
 
-    if (mount_.layout.superblock.fencing == Fencing::array) {
-        TRY(keep_reservation(disk.lun(), disk.terms()));
-        TRY(evict_registrant(disk.lun(), dead.claim.key, disk.terms()));
+    const bool evicts = mount_.layout().superblock.fencing == Fencing::array;
+    for (size_t part = 0; evicts && part < disk.lun().part_count(); part++) {
+        TRY(keep_reservation(disk.lun().part(part), disk.terms()));
+        TRY(evict_registrant(disk.lun().part(part), dead.claim.key, disk.terms()));
     }
-    const auto records = TRY(records_to_replay(disk, mount_.layout.superblock, dead.tenure()));
+    const auto records = TRY(records_to_replay(disk, mount_.layout(), dead.tenure()));
     if (!records.empty()) RARE("a journal is replayed");
     if (!sabotaged(Sabotage::skip_replay)) TRY(disk.write(records));
     TRY(update_record<Claim>(disk, dead.claim_image.address(), [&](Claim& claim) {
@@ -85,7 +89,7 @@ Result<bool> Recovery::replay(const Sighting& dead) {
 
 Result<> Recovery::return_file(Tenure dead, VolumeOffset descriptor) {
     const Disk& disk = mount_.disk;
-    TRY(mount_.layout.index_of(Resource::descriptor, descriptor));
+    TRY(mount_.layout().seat_of(Resource::descriptor, descriptor));
     const DiskLock lock =
         TRY(update_record<DiskLock>(disk, descriptor, [&](DiskLock& found) -> Result<bool> {
             const bool marked = found.hand_over && found.hand_over.from == dead;
@@ -120,13 +124,14 @@ Result<> Recovery::clean_up(Tenure dead) {
         return claim.state == SlotState::replayed && claim.generation == dead.generation;
     };
     if (!is_due(TRY(mount_.watcher.look(dead.slot)).claim)) return {};
+    TRY(mount_.refresh_layout());
     for (const VolumeOffset descriptor :
-         TRY(Ledger::read(mount_.disk, mount_.layout.superblock, dead))) {
+         TRY(Ledger::read(mount_.disk, mount_.layout().superblock, dead))) {
         // A damaged file must not keep the slot, and every other file, for ever.
         auto returned = return_file(dead, descriptor);
         if (!failed_with(returned, Code::corrupt)) TRY(std::move(returned));
     }
-    TRY(update_record<Claim>(mount_.disk, mount_.layout.superblock.slot_table().claim(dead.slot),
+    TRY(update_record<Claim>(mount_.disk, mount_.layout().superblock.slot_table().claim(dead.slot),
                              [&](Claim& claim) {
                                  if (!is_due(claim)) return false;
                                  claim = {.generation = claim.generation};

@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume/file_space.h"
+
 #include "volume/names.h"
 #include "volume/scan.h"
-#include "volume/small_file.h"
 
 namespace vmfs {
 namespace {
@@ -32,145 +31,6 @@ Result<> move_to_lost_and_found(Mount& mount, FileId file, FileKind kind) {
 
 }  // namespace
 
-void Scan::damaged(FileFacts& facts, const std::string& problem) {
-    facts.findings.push_back({problem});
-    facts.is_unreadable = true;
-}
-
-// Returns whether it is this file's alone, and so worth reading.
-bool Scan::own(FileFacts& facts, Resource kind, VolumeOffset address) {
-    const auto index = layout_.index_of(kind, address);
-    if (!index) {
-        damaged(facts, index.error().message);
-        return false;
-    }
-    auto owned = owned_.at(static_cast<size_t>(kind) - 1)[*index];
-    if (owned) {
-        const auto& cluster =
-            clusters_.at(static_cast<size_t>(kind) - 1)[*index / layout_.file(kind).per_cluster];
-        facts.findings.push_back({.problem = fmt::format("its {} at byte {} is used twice",
-                                                         name_of(kind), address.value),
-                                  .witness = cluster.witness});
-        return false;
-    }
-    owned = true;
-    return true;
-}
-
-void Scan::scan_mappings(FileFacts& facts, std::span<const Record> records, uint64_t leaf) {
-    const Descriptor& descriptor = *facts.descriptor;
-    for (uint32_t position = 0; position < mappings_per_leaf; position++) {
-        const auto mapping =
-            read_mapping(layout_, records[position / mappings_per_record], position);
-        if (!mapping) return damaged(facts, mapping.error().message);
-        if (!mapping->block) continue;
-        own(facts, Resource::file_block, mapping->block);
-        facts.blocks++;
-        const bool beyond = (leaf * mappings_per_leaf + position) * block_size >= descriptor.size;
-        if (beyond && descriptor.flags == 0 && !mapping->written.empty()) {
-            facts.findings.push_back({fmt::format(
-                "it has data past its end, at byte {} of the volume", mapping->block.value)});
-        }
-    }
-}
-
-void Scan::scan_bucket(FileFacts& facts, VolumeOffset page, std::span<const Record> records,
-                       uint64_t leaf) {
-    for (size_t index = 0; index < records.size(); index++) {
-        const VolumeOffset address = disk_.after(page, index);
-        const auto entries = disk_.verify(records[index], bucket_type, address).and_then([&] {
-            return read_entries(layout_, records[index]);
-        });
-        if (!entries) {
-            facts.findings.push_back({entries.error().message,
-                                      "empty that record; its files go to /lost+found",
-                                      Stage::records, rewrite(address, Record(bucket_type))});
-            continue;
-        }
-        for (const DirectoryEntry& entry : *entries) {
-            if (facts.descriptor->buckets == 0 ||
-                first_bucket_leaf + bucket_for(*facts.descriptor, entry.name) != leaf) {
-                facts.findings.push_back(
-                    {fmt::format("its entry '{}' is in the wrong bucket", entry.name)});
-            }
-            facts.entries.push_back(entry);
-        }
-    }
-    facts.blocks++;
-}
-
-Result<> Scan::scan_branch(FileFacts& facts, VolumeOffset page, uint32_t depth,
-                           uint64_t first_leaf) {
-    if (!page || !own(facts, Resource::pointer_block, page)) return {};
-    const auto records = TRY(read(page, records_per_page));
-    if (depth == 0 && facts.descriptor->kind == FileKind::directory) {
-        scan_bucket(facts, page, records, first_leaf);
-        return {};
-    }
-    for (size_t index = 0; index < records.size(); index++) {
-        const auto sound = disk_.verify(records[index], depth == 0 ? mappings_type : pointers_type,
-                                        disk_.after(page, index));
-        if (sound) continue;
-        damaged(facts, sound.error().message);
-        return {};
-    }
-    if (depth == 0) scan_mappings(facts, records, first_leaf);
-    for (uint64_t position = 0; depth > 0 && position < pointers_per_page; position++) {
-        TRY(scan_branch(facts, read_pointer(records[position / pointers_per_record], position),
-                        depth - 1, first_leaf + position * leaves_under(depth - 1)));
-    }
-    return {};
-}
-
-Result<> Scan::scan_content(VolumeOffset address, FileFacts& facts,
-                            std::span<const Record> content) {
-    const Descriptor& descriptor = *facts.descriptor;
-    for (const Window& window : descriptor.spare_blocks) {
-        for (const VolumeOffset block : window.addresses(block_size))
-            own(facts, Resource::file_block, block);
-    }
-    for (const Window& window : descriptor.spare_pages) {
-        for (const VolumeOffset page :
-             window.addresses(size_of(Resource::pointer_block, disk_.stride()))) {
-            own(facts, Resource::pointer_block, page);
-        }
-    }
-    for (size_t index = 0; index < content.size(); index++) {
-        const auto sound = disk_.verify(
-            content[index], descriptor.form == Form::inline_data ? inline_type : pointers_type,
-            disk_.after(address, 2 + index));
-        if (sound) continue;
-        damaged(facts, sound.error().message);
-        return {};
-    }
-    for (uint64_t index = 0;
-         descriptor.form == Form::sub_blocks && index * sub_block_size < descriptor.size; index++) {
-        own(facts, Resource::sub_block, read_pointer(content[0], index));
-    }
-    for (uint32_t position = 0; descriptor.form == Form::tree && position < branch_count;
-         position++) {
-        const Branch branch = branch_at(position);
-        TRY(scan_branch(facts, read_pointer(content[position / pointers_per_record], position),
-                        branch.depth, branch.first_leaf));
-    }
-    if (facts.is_unreadable || !facts.findings.empty() ||
-        (descriptor.flags & Descriptor::unlinked) != 0)
-        return {};
-
-    Descriptor right = descriptor;
-    if (descriptor.kind == FileKind::directory) {
-        right.size = facts.entries.size();
-        if (facts.blocks != descriptor.buckets) damaged(facts, "it has lost a bucket");
-    } else {
-        right.blocks = facts.blocks;
-    }
-    if (encode(right) != encode(descriptor)) {
-        facts.findings.push_back({"its count of blocks or entries is wrong", "correct the count",
-                                  Stage::records, rewrite(disk_.after(address, 1), encode(right))});
-    }
-    return {};
-}
-
 Result<> Scan::scan_file(VolumeOffset address, std::span<const Record> records) {
     FileFacts facts{
         disk_.verify(records[1], Descriptor::type, disk_.after(address, 1)).and_then([&] {
@@ -197,9 +57,8 @@ Result<> Scan::scan_file(VolumeOffset address, std::span<const Record> records) 
     return {};
 }
 
-Result<> Scan::scan_descriptors(uint64_t cluster) {
-    const SystemFile& file = layout_.file(Resource::descriptor);
-    ClusterFacts& facts = clusters_.front()[cluster];
+Result<> Scan::scan_descriptors(const SystemFile& file, uint64_t cluster) {
+    ClusterFacts& facts = facts_of(file).clusters[cluster];
     uint32_t count = facts.stored ? facts.stored->initialized : file.resources_in(cluster);
     // A cluster record whose last write was lost must not hide files.
     for (; count < file.resources_in(cluster); count++) {

@@ -23,6 +23,7 @@ public:
     Service(Lun& lun, Loop& loop, Duration takeover)
         : lun_(lun), loop_(loop), takeover_(takeover), idle_(lun.runtime()) {}
 
+    [[nodiscard]] Loop& loop() const { return loop_; }
     void spawn(Job job);
 
     template <typename Function>

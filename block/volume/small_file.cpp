@@ -43,7 +43,7 @@ Result<> store_in_block(Node& node, const SmallContent& content) {
     const VolumeOffset leaf = TRY(TreeEditor(node).ensure(0, mappings_type, supply));
     const VolumeOffset block = TRY(allocate_one(node.transaction(), Resource::file_block));
     node.transaction().create_data(block, padded_part(content, 0, content.size(), grain_size));
-    node.descriptor.blocks = 1;
+
     return set_mapping(node, leaf, 0, {block, GrainSet::touching(0, content.size())});
 }
 
@@ -67,7 +67,7 @@ Result<std::vector<VolumeOffset>> sub_blocks_in(const Layout& layout, const Desc
     std::vector<VolumeOffset> sub_blocks;
     for (uint64_t index = 0; index < divide_up(descriptor.size, sub_block_size); index++) {
         sub_blocks.push_back(read_pointer(pointers, index));
-        TRY(layout.index_of(Resource::sub_block, sub_blocks.back()));
+        TRY(layout.seat_of(Resource::sub_block, sub_blocks.back()));
     }
     return sub_blocks;
 }

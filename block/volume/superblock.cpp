@@ -2,6 +2,7 @@
 #include "volume/superblock.h"
 
 #include "base/text.h"
+#include "volume/layout.h"
 
 namespace vmfs {
 
@@ -14,6 +15,7 @@ std::string_view Superblock::flaw() const {
     if (heartbeat_ms < Timing::shortest_period_ms || heartbeat_ms > Timing::longest_period_ms) {
         return "heartbeat period";
     }
+    if (added_luns >= most_parts || added_regions > most_added_regions) return "number of regions";
     if (slot_count == 0 || slot_count > most_slots || slots.value < header_area_end ||
         slots.value > size || slots.value % sector_size != 0) {
         return "slot table";
@@ -32,6 +34,13 @@ Result<FoundSuperblock> read_superblock(Lun& lun, VolumeOffset area) {
     if (lun.info().size >= area.value + sector.size())
         TRY(lun.read(area.value, sector, lun.bounded()));
     const Record record = record_in(sector.bytes());
+    if (record.is(PartLabel::type) && has_good_checksum(record)) {
+        const PartLabel label = TRY(decode<PartLabel>(record));
+        return fail(
+            Code::exists,
+            "it is LUN {} of the spanned volume {}; name that volume's first LUN, last seen as {}",
+            label.number + 1, text_of(label.uuid), printable(label.head_name));
+    }
     if (!record.is(Superblock::type)) {
         return fail(Code::unformatted,
                     "it is not formatted as a volume; 'vmfsctl format' makes one");
@@ -68,6 +77,15 @@ std::string_view name_of(Locking locking) {
 
 std::string_view name_of(Fencing fencing) {
     return fencing == Fencing::lease ? "lease" : "array";
+}
+
+Uuid random_uuid(Runtime& runtime) {
+    Uuid uuid;
+    store_le<uint64_t>(uuid, 0, runtime.random());
+    store_le<uint64_t>(uuid, 8, runtime.random());
+    uuid[6] = (uuid[6] & 0x0f) | 0x40;
+    uuid[8] = (uuid[8] & 0x3f) | 0x80;
+    return uuid;
 }
 
 std::string text_of(const Uuid& uuid) {

@@ -14,11 +14,14 @@ inline constexpr uint64_t largest_volume = 1024 * TiB;
 inline constexpr size_t longest_label = 64;
 
 // The header area is the superblock, the four system files' headers and the volume
-// lock, a sector each. All but the lock have a copy at backup_area.
+// lock, a sector each, and then layout.h's tables. All but the lock have a copy at backup_area.
 inline constexpr VolumeOffset primary_area{0};
 inline constexpr VolumeOffset backup_area{3 * MiB / 2};
 inline constexpr uint64_t header_area_end = 2 * MiB;
 inline constexpr uint32_t volume_lock_sector = 5;
+
+inline constexpr uint32_t most_added_regions = 64;
+inline constexpr size_t uuid_offset = 64;
 
 struct Superblock {
     static constexpr RecordType type{"VMFC", "superblock"};
@@ -41,8 +44,13 @@ struct Superblock {
     uint32_t journal_size = 0;
     VolumeOffset root;
     uint32_t names_each_session = 0;  // 1 if fencing by the array needs that here
+    uint32_t added_luns = 0;
+    uint32_t added_regions = 0;
+    // While a copy is being resignatured: a checksum of its device ID, and the UUID that it gets.
+    uint32_t next_uuid_for = 0;
+    Uuid next_uuid{};
     std::string label;
-    std::string device_id;  // of the LUN that was formatted
+    std::string device_id;  // of the volume's first LUN
 
     static void layout(const auto& io, auto& self) {
         io(32, self.version);
@@ -50,7 +58,7 @@ struct Superblock {
         io(40, self.compatible_features);
         io(48, self.write_features);
         io(56, self.incompatible_features);
-        io(64, self.uuid);
+        io(uuid_offset, self.uuid);
         io(80, self.size);
         io(88, self.created);
         io(96, self.locking);
@@ -63,6 +71,10 @@ struct Superblock {
         io(132, self.journal_size);
         io(136, self.root);
         io(144, self.names_each_session);
+        io(148, self.added_luns);
+        io(152, self.added_regions);
+        io(156, self.next_uuid_for);
+        io(160, self.next_uuid);
         io.text(192, longest_label, self.label);
         io.text(256, 256, self.device_id);
     }
@@ -90,5 +102,6 @@ Result<FoundSuperblock> read_superblock(Lun& lun, VolumeOffset area);
 std::string_view name_of(Locking locking);
 std::string_view name_of(Fencing fencing);
 std::string text_of(const Uuid& uuid);
+Uuid random_uuid(Runtime& runtime);
 
 }  // namespace vmfs

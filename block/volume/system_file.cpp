@@ -3,8 +3,6 @@
 
 #include <bit>
 
-#include "base/text.h"
-
 namespace vmfs {
 
 std::string_view name_of(Resource kind) {
@@ -36,6 +34,10 @@ void Cluster::mark(uint32_t index, bool used) {
     free = used ? free - 1 : free + 1;
 }
 
+void Cluster::set_awaits_unmap(uint32_t index, bool awaits) {
+    if (awaits_unmap(index) != awaits) unmap_bits.at(index / 16) ^= 1U << index / 2 % 8;
+}
+
 std::string_view SystemFile::flaw() const {
     if (!is_known(kind, Resource::file_block)) return "kind";
     if (sector_size == 0 || resource_size != size_of(kind, sector_size)) return "resource size";
@@ -46,8 +48,9 @@ std::string_view SystemFile::flaw() const {
     }
     const bool whole_sectors =
         (first_group.value | group_size | resources_offset) % sector_size == 0;
-    if (!whole_sectors || first_group.value > largest_volume || resources_offset > GiB ||
-        resources_offset < uint64_t{2} * clusters_per_group * sector_size ||
+    if (!whole_sectors || within_part(first_group.value) > largest_volume ||
+        resources_offset > GiB ||
+        resources_offset < (uint64_t{2} + count_records()) * clusters_per_group * sector_size ||
         group_size < resources_offset + per_group() * resource_size ||
         group_size > largest_volume / std::max<uint64_t>(group_count() - 1, 1)) {
         return "group layout";
@@ -63,6 +66,12 @@ uint32_t SystemFile::resources_in(uint64_t cluster) const {
 VolumeOffset SystemFile::cluster_lock(uint64_t cluster) const {
     return first_group + cluster / clusters_per_group * group_size +
            cluster % clusters_per_group * 2 * sector_size;
+}
+
+VolumeOffset SystemFile::count_record(uint64_t cluster, uint32_t number) const {
+    const uint64_t sector =
+        uint64_t{2} * clusters_per_group + cluster % clusters_per_group * count_records() + number;
+    return first_group + cluster / clusters_per_group * group_size + sector * sector_size;
 }
 
 VolumeOffset SystemFile::address_of(uint64_t resource) const {
@@ -107,44 +116,6 @@ Result<std::vector<ClusterGlimpse>> read_group(const Disk& disk, const SystemFil
              record ? decode_cluster(*record, file, first + step) : Failure(record.error())});
     }
     return glimpses;
-}
-
-Result<Layout> Layout::read(const FoundSuperblock& found, VolumeOffset area) {
-    const Superblock& superblock = found.superblock;
-    Lun& lun = found.disk.lun();
-    if (lun.info().size < superblock.size) {
-        return fail(Code::invalid, "the volume has {} bytes, and the LUN has shrunk to {}",
-                    superblock.size, lun.info().size);
-    }
-    const Disk disk = found.disk.with(lun.bounded());
-    const auto headers =
-        TRY(disk.read(disk.after(area, 1), SystemFile::type, all_resources.size()));
-    Layout layout{superblock};
-    VolumeOffset taken = superblock.ledger(superblock.slot_count);
-    for (size_t index = 0; index < headers.size(); index++) {
-        const SystemFile& file = layout.files.at(index) = TRY(decode<SystemFile>(headers[index]));
-        if (file.kind != all_resources.at(index) || file.sector_size != superblock.sector_size ||
-            file.first_group < taken || file.end().value > superblock.size) {
-            return fail(Code::corrupt, "the system file of {}s does not fit the volume",
-                        name_of(all_resources.at(index)));
-        }
-        taken = file.end();
-    }
-    TRY(layout.index_of(Resource::descriptor, superblock.root));
-    return layout;
-}
-
-std::vector<Record> Layout::records(const Disk& disk, VolumeOffset area) const {
-    std::vector<Record> all{disk.sealed(encode(superblock), area)};
-    for (const SystemFile& file : files)
-        all.push_back(disk.sealed(encode(file), disk.after(area, all.size())));
-    return all;
-}
-
-Result<uint64_t> Layout::index_of(Resource kind, VolumeOffset address) const {
-    if (const auto index = file(kind).index_of(address)) return *index;
-    return fail(Code::corrupt, "metadata points to byte {}, where there is no {}", address.value,
-                name_of(kind));
 }
 
 }  // namespace vmfs

@@ -29,12 +29,18 @@ struct Cluster {
     uint32_t free = 0;
     // Descriptors are written for the first time when they are first needed.
     uint32_t initialized = 0;
+    uint32_t counted = 0;  // a bit for each of its records of share counts that has been written
+    // A bit for each pair of resources, of which one was freed and may still take space on the
+    // array.
+    std::array<uint8_t, most_resources / 16> unmap_bits{};
     std::array<uint8_t, most_resources / 8> used_bits{};
 
     static void layout(const auto& io, auto& self) {
         io(32, self.total);
         io(36, self.free);
         io(40, self.initialized);
+        io(44, self.counted);
+        io(128, self.unmap_bits);
         io(256, self.used_bits);
     }
     [[nodiscard]] std::string_view flaw() const;
@@ -44,6 +50,22 @@ struct Cluster {
     }
     // Changes the state of a resource that is in the other one.
     void mark(uint32_t index, bool used);
+
+    [[nodiscard]] bool awaits_unmap(uint32_t index) const {
+        return (unmap_bits.at(index / 16) >> index / 2 % 8 & 1) != 0;
+    }
+    void set_awaits_unmap(uint32_t index, bool awaits);
+};
+
+// For each resource, how many more pointers than one lead to it.
+struct ShareCounts {
+    static constexpr RecordType type{"SHAR", "record of share counts"};
+    static constexpr uint32_t per_record = 224;
+
+    std::array<uint16_t, per_record> counts{};
+
+    static void layout(const auto& io, auto& self) { io(64, self.counts); }
+    [[nodiscard]] static std::string_view flaw() { return {}; }
 };
 
 struct SystemFile {
@@ -80,12 +102,25 @@ struct SystemFile {
     [[nodiscard]] VolumeOffset cluster_record(uint64_t cluster) const {
         return cluster_lock(cluster) + sector_size;
     }
+    [[nodiscard]] uint32_t count_records() const {
+        return divide_up(per_cluster, ShareCounts::per_record);
+    }
+    [[nodiscard]] VolumeOffset count_record(uint64_t cluster, uint32_t number) const;
     [[nodiscard]] VolumeOffset address_of(uint64_t resource) const;
     // Nothing, unless one of this file's resources starts exactly there.
     [[nodiscard]] std::optional<uint64_t> index_of(VolumeOffset address) const;
     [[nodiscard]] VolumeOffset end() const {
         return address_of(resource_count - 1) + resource_size;
     }
+};
+
+// A resource, by its place in a system file.
+struct Seat {
+    const SystemFile* file;
+    uint64_t resource;
+
+    [[nodiscard]] uint64_t cluster() const { return resource / file->per_cluster; }
+    [[nodiscard]] uint32_t in_cluster() const { return resource % file->per_cluster; }
 };
 
 // What a group's one read showed of a cluster. It was read without the lock.
@@ -98,21 +133,5 @@ Result<std::vector<ClusterGlimpse>> read_group(const Disk& disk, const SystemFil
                                                uint64_t group);
 // Decodes a cluster's record, and checks it against the system file.
 Result<Cluster> decode_cluster(const Record& record, const SystemFile& file, uint64_t index);
-
-// Where everything is on one volume.
-struct Layout {
-    Superblock superblock;
-    std::array<SystemFile, all_resources.size()> files;
-
-    static Result<Layout> read(const FoundSuperblock& found, VolumeOffset area);
-    // The sealed records of a header area, without the lock.
-    [[nodiscard]] std::vector<Record> records(const Disk& disk, VolumeOffset area) const;
-
-    [[nodiscard]] const SystemFile& file(Resource kind) const {
-        return files.at(static_cast<size_t>(kind) - 1);
-    }
-    // For an address that came from the disk.
-    [[nodiscard]] Result<uint64_t> index_of(Resource kind, VolumeOffset address) const;
-};
 
 }  // namespace vmfs

@@ -28,6 +28,8 @@ Result<std::optional<Transaction::Guard>> Transaction::look_at(VolumeOffset addr
     const Record image = TRY(disk_.read(address, DiskLock::type));
     const DiskLock lock = TRY(decode<DiskLock>(image));
     worth_waiting = lock.purpose == LockPurpose::transaction;
+    // The members of a copy are on the original.
+    if (mount_.is_copy()) return Guard{Hold::watched, image, lock};
     bool available = lock.mode == LockMode::free && !lock.hand_over;
     if (lock.mode == LockMode::exclusive && lock.owner != mount_.tenure()) {
         available = TRY(mount_.recovery->settle(lock.owner));
@@ -114,6 +116,10 @@ void Transaction::create_data(VolumeOffset address, Buffer data) {
     data_.emplace_back(address, std::move(data));
 }
 
+void Transaction::prepare(VolumeOffset address, const Record& record) {
+    prepared_.push_back(disk_.sealed(record, address));
+}
+
 void Transaction::forget_page(VolumeOffset page) {
     for (uint32_t index = 0; index < records_per_page; index++) {
         const auto entry = records_.extract(disk_.after(page, index));
@@ -125,7 +131,8 @@ bool Transaction::has_room() const {
     constexpr size_t one_step = size_t{2} * records_per_page;
     constexpr size_t most_locks = 48;  // they are written one at a time under a reservation
     constexpr size_t most_bytes = 4 * MiB;
-    return journaled_ + one_step <= journal_capacity(mount_.layout.superblock) &&
+    if (journaled_ >= squeezed_transaction_size) return false;
+    return journaled_ + one_step <= journal_capacity(mount_.layout().superblock) &&
            needed_.size() < most_locks && records_.size() * disk_.stride() < most_bytes;
 }
 
@@ -187,7 +194,7 @@ Result<> Transaction::validate() {
 }
 
 Result<> Transaction::write_out() {
-    std::vector<Record> created;
+    std::vector<Record> created = prepared_;
     std::vector<Record> changed;
     std::vector<JournalEntry> entries;
     for (const auto& [address, entry] : records_) {
@@ -203,17 +210,28 @@ Result<> Transaction::write_out() {
 
     const std::unique_lock turn(mount_.journal_turn);
     if (!sabotaged(Sabotage::skip_journal)) {
-        TRY(mount_.vital(write_journal(disk_, mount_.layout.superblock, mount_.tenure(), entries)));
+        const Superblock& superblock = mount_.layout().superblock;
+        auto written = write_journal(disk_, superblock, mount_.tenure(), entries);
+        // An array whose pool is full need not cost the slot, if nothing was committed.
+        if (failed_with(written, Code::no_space) &&
+            !TRY(mount_.vital(journal_holds(disk_, superblock, mount_.tenure(), entries)))) {
+            RARE("the array has no space for the journal");
+            return written;
+        }
+        TRY(mount_.vital(std::move(written)));
     }
     if (sabotaged(Sabotage::unlock_before_durable)) TRY(unlock());
     return mount_.vital(disk_.write(changed));
 }
 
 Result<> Transaction::commit() {
-    if (journaled_ == 0) return validate();
+    if (journaled_ == 0 && !work_) return validate();
     TRY(upgrade());
+    if (work_) TRY(work_());
+    if (journaled_ == 0) return {};
     TRY(write_out());
     mount_.counters.transactions++;
+    for (const auto& listener : listeners_) listener();
     return {};
 }
 
@@ -232,6 +250,7 @@ Result<> Transaction::unlock() {
 Result<> run_transaction(Mount& mount, const Transaction::Body& body) {
     std::set<VolumeOffset> needed;
     for (int attempt = 0;; attempt++) {
+        const Layout& layout = mount.layout();
         Transaction transaction(mount);
         Result<> result;
         if (attempt >= optimistic_attempts && mount.member() != nullptr)
@@ -243,6 +262,8 @@ Result<> run_transaction(Mount& mount, const Transaction::Body& body) {
             if (auto valid = transaction.validate(); !valid) result = std::move(valid);
         }
         TRY(transaction.unlock());
+        // A pointer into space that the volume has just gained looks like damage.
+        if (failed_with(result, Code::corrupt) && &layout != TRY(mount.refresh_layout())) continue;
         if (!failed_with(result, Code::contended)) {
             mount.service.note_progress();
             return result;
@@ -251,6 +272,19 @@ Result<> run_transaction(Mount& mount, const Transaction::Body& body) {
         needed = std::move(transaction.needed_);
         back_off(mount, attempt);
     }
+}
+
+Result<> with_volume_lock(Mount& mount, const std::function<Result<>()>& work) {
+    TRY(mount.join());
+    Result<> outcome;
+    TRY(run_transaction(mount, [&](Transaction& transaction) {
+        transaction.while_locked([&] {
+            outcome = mount.refresh_layout().and_then([&](const Layout*) { return work(); });
+            return Result<>();
+        });
+        return transaction.guard(mount.layout().superblock.volume_lock());
+    }));
+    return outcome;
 }
 
 }  // namespace vmfs

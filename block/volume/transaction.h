@@ -16,6 +16,13 @@
 
 namespace vmfs {
 
+// The simulator lowers this, so that small jobs take many transactions too.
+#ifdef VMFS_SIMULATION
+inline size_t squeezed_transaction_size = SIZE_MAX;
+#else
+inline constexpr size_t squeezed_transaction_size = SIZE_MAX;
+#endif
+
 class Transaction {
 public:
     using Body = std::function<Result<>(Transaction&)>;
@@ -40,8 +47,14 @@ public:
     void create(VolumeOffset address, const Record& record);
     void create_page(VolumeOffset page, RecordType type);
     void create_data(VolumeOffset address, Buffer data);
+    // What a record that nothing refers to yet holds until its journaled change is in place.
+    void prepare(VolumeOffset address, const Record& record);
     // For a page that is being freed: a replay must not write it.
     void forget_page(VolumeOffset page);
+
+    // Work that needs the locks. It runs once they are taken, before anything is written.
+    void while_locked(std::function<Result<>()> work) { work_ = std::move(work); }
+    void on_commit(std::function<void()> listener) { listeners_.push_back(std::move(listener)); }
 
     // Set by the first release of a resource. Nothing may be allocated after that, or new
     // contents could overwrite old ones that a crash would bring back into use.
@@ -85,11 +98,17 @@ private:
     std::set<VolumeOffset> needed_;  // every lock that it has asked for
     std::map<VolumeOffset, Entry> records_;
     std::vector<std::pair<VolumeOffset, Buffer>> data_;
+    std::vector<Record> prepared_;
     size_t journaled_ = 0;
+    std::function<Result<>()> work_;
+    std::vector<std::function<void()>> listeners_;
 };
 
 // Runs `body` until it commits, or fails for a reason other than a conflict. The body may
 // run many times, and may see a state that never was; such a run never counts.
 Result<> run_transaction(Mount& mount, const Transaction::Body& body);
+
+// Joins, and runs `work` once, with the latest layout. Members that want to join wait meanwhile.
+Result<> with_volume_lock(Mount& mount, const std::function<Result<>()>& work);
 
 }  // namespace vmfs

@@ -3,7 +3,7 @@
 
 #include "base/safety.h"
 #include "cluster/disk_lock.h"
-#include "volume/block_io.h"
+#include "volume/leaf_reader.h"
 #include "volume/small_file.h"
 
 namespace vmfs {
@@ -22,6 +22,8 @@ Result<> UnlockedFile::until_steady(const std::function<Result<>()>& attempt) co
         auto result = attempt();
         const bool unsteady =
             failed_with(result, Code::contended) || failed_with(result, Code::corrupt);
+        // A copy is seen through its journals, which is right only until it is resignatured.
+        if (unsteady || mount_.is_copy()) TRY(mount_.refresh_layout());
         if (!unsteady) return result;
         if (round == most_attempts) {
             if (TRY(disk_.read<DiskLock>(file_.address)).mode != LockMode::exclusive &&
@@ -46,7 +48,7 @@ Result<> UnlockedFile::read_once(uint64_t offset, IoVector data) const {
     if (before.form != Form::tree) {
         const auto records = TRY(disk_.read_raw(disk_.after(file_.address, 2), 2));
         const SmallContent content =
-            TRY(read_small_file(disk_, layout_, file_.address, before, records));
+            TRY(read_small_file(disk_, mount_.layout(), file_.address, before, records));
         if (TRY(disk_.read_raw(disk_.after(file_.address, 2), 2)) != records || !TRY(is_steady()))
             return changed;
         copy_range(content, offset, data);
@@ -55,12 +57,13 @@ Result<> UnlockedFile::read_once(uint64_t offset, IoVector data) const {
 
     const uint64_t index = offset / block_size;
     const auto look = [&]() -> Result<Mapping> {
-        return TRY(read_leaf(disk_, layout_, file_.address, index / mappings_per_leaf))
+        return TRY(read_leaf(disk_, mount_.layout(), file_.address, index / mappings_per_leaf))
             .mappings.at(index % mappings_per_leaf);
     };
     const Mapping mapping = TRY(look());
-    const Buffer copy = TRY(read_masked(disk_.lun(), mapping, offset % block_size, data.size()));
-    if (TRY(look()).block != mapping.block && mapping.block) return changed;
+    const Buffer copy =
+        TRY(read_masked(disk_.lun(), mapping, offset % block_size, data.size(), disk_.terms()));
+    if (TRY(look()).layers() != mapping.layers() && mapping.block) return changed;
     if (!TRY(is_steady())) return changed;
     data.copy_from(copy.bytes(offset % grain_size, data.size()));
     return {};
@@ -74,8 +77,8 @@ Result<Run> UnlockedFile::describe(uint64_t offset, uint64_t length) const {
     Run run{length};
     TRY(until_steady([&]() -> Result<> {
         if (TRY(read_descriptor(disk_, file_)).form != Form::tree) return {};
-        constexpr uint64_t leaf_span = mappings_per_leaf * block_size;
-        const LeafContent leaf = TRY(read_leaf(disk_, layout_, file_.address, offset / leaf_span));
+        const LeafContent leaf =
+            TRY(read_leaf(disk_, mount_.layout(), file_.address, offset / leaf_span));
         run = first_run(leaf.mappings, offset, length);
         if (leaf.absent_until)
             run.length = std::min(length, *leaf.absent_until * leaf_span - offset);

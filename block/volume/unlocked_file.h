@@ -5,24 +5,27 @@
 #pragma once
 
 #include "volume/descriptor.h"
+#include "volume/mount.h"
 
 namespace vmfs {
 
 class UnlockedFile {
 public:
-    UnlockedFile(const Disk& disk, const Layout& layout, FileId file)
-        : disk_(disk.with(disk.lun().bounded())), layout_(layout), file_(file) {}
+    UnlockedFile(Mount& mount, FileId file)
+        : mount_(mount), disk_(mount.disk.with(mount.disk.lun().bounded())), file_(file) {}
 
     // Within one block.
     [[nodiscard]] Result<> read(uint64_t offset, IoVector data) const;
     [[nodiscard]] Result<Run> describe(uint64_t offset, uint64_t length) const;
 
-private:
-    [[nodiscard]] Result<> read_once(uint64_t offset, IoVector data) const;
+    // Repeats a reading of the file's metadata for as long as a change may explain its failure.
     [[nodiscard]] Result<> until_steady(const std::function<Result<>()>& attempt) const;
 
+private:
+    [[nodiscard]] Result<> read_once(uint64_t offset, IoVector data) const;
+
+    Mount& mount_;
     const Disk disk_;
-    const Layout& layout_;
     const FileId file_;
 };
 

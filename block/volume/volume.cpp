@@ -4,6 +4,8 @@
 #include "volume/census.h"
 #include "volume/open_file.h"
 #include "volume/recovery.h"
+#include "volume/span.h"
+#include "volume/steward.h"
 
 namespace vmfs {
 namespace {
@@ -19,11 +21,10 @@ Result<std::unique_ptr<File>> start_file(Mount& mount, MappingCache& cache, cons
 
 Result<VolumeHeader> Volume::read_header(Lun& lun, VolumeOffset area) {
     const FoundSuperblock found = TRY(read_superblock(lun, area));
-    Layout layout = TRY(Layout::read(found, area));
+    Layout layout = TRY(Layout::read({found.superblock, found.disk.with(lun.bounded())}, area));
     lun.set_timing(layout.superblock.timing().for_lun());
     if (layout.superblock.names_each_session != 0) lun.paths().name_each_session();
-    const Uuid identity = identity_of(found.disk.sealed({}, area));
-    lun.paths().expect({area.value, identity_offset, {identity.begin(), identity.end()}});
+    expect_volume(lun, area, layout.superblock.uuid);
     return VolumeHeader{std::move(layout), found.disk};
 }
 
@@ -35,8 +36,20 @@ Volume::Volume(std::unique_ptr<Loop> loop, std::unique_ptr<Lun> lun, const Volum
       cache_(settings.mapping_cache_size),
       mount_(service_, header.disk, header.layout, std::move(settings)) {}
 
+Result<> Volume::prepare() {
+    return call(Wait::progress, [](Mount& mount) { return mount.prepare(); });
+}
+
 Volume::~Volume() {
+    mount_.steward->stop();
     if (service_.drain(Wait::progress) && member() != nullptr && lun_->lease().not_revoked()) {
+        // What is left stays marked in the clusters, for another member.
+        (void)call(Wait::progress, [](Mount& mount) {
+            const bool finishes = mount.settings.unmap_rate == VolumeSettings::unlimited;
+            return mount.steward->finish_unmapping(finishes ? forever : mount.runtime.now() + 1s);
+        });
+    }
+    if (service_.drain(Wait::glance) && member() != nullptr && lun_->lease().not_revoked()) {
         (void)call(Wait::request, [](Mount& mount) { return mount.member()->leave(); });
     }
     lun_->shut_down();
@@ -52,12 +65,21 @@ Result<> Volume::join() {
     return call(Wait::takeover, [](Mount& mount) { return mount.join(); });
 }
 
-Result<std::unique_ptr<File>> Volume::open_file(const VolumePath& path, LockMode mode) {
-    return call(Wait::takeover, [this, path, mode](Mount& mount) -> Result<std::unique_ptr<File>> {
-        const HeldLock held = mode == LockMode::free ? HeldLock{TRY(look_up(mount, path)).file}
-                                                     : TRY(lock_file(mount, path, {.mode = mode}));
-        return start_file(mount, cache_, held, path);
-    });
+Result<std::unique_ptr<File>> Volume::open_file(const VolumePath& path, LockMode mode,
+                                                IfStale if_stale) {
+    auto file =
+        TRY(call(Wait::takeover, [this, path, mode](Mount& mount) -> Result<std::unique_ptr<File>> {
+            const HeldLock held = mode == LockMode::free
+                                      ? HeldLock{TRY(look_up(mount, path)).file}
+                                      : TRY(lock_file(mount, path, {.mode = mode}));
+            return start_file(mount, cache_, held, path);
+        }));
+    if (auto current = refuse_stale(path.text(), file->warning());
+        !current && if_stale == IfStale::fail) {
+        TRY(file->close());
+        return Failure(current.error());
+    }
+    return file;
 }
 
 Result<std::unique_ptr<File>> Volume::create_file(const VolumePath& path, const Ownership& owner,
@@ -68,6 +90,63 @@ Result<std::unique_ptr<File>> Volume::create_file(const VolumePath& path, const 
                     return start_file(mount, cache_,
                                       TRY(about(path.text(), create_nameless(mount, owner))), path);
                 });
+}
+
+Result<std::unique_ptr<File>> Volume::snapshot(File& source, const VolumePath& path,
+                                               IfExists if_exists) {
+    const Ownership owner = TRY(call(Wait::request, [id = source.id()](Mount& mount) {
+                                return read_descriptor(mount.disk, id);
+                            })).owner;
+    auto copy = TRY(create_file(path, owner, if_exists));
+    if (auto shared = source.snapshot_into(*copy); !shared) {
+        (void)copy->close();
+        return Failure(shared.error());
+    }
+    return copy;
+}
+
+Result<> Volume::revert(File& file, const VolumePath& snapshot) {
+    if (TRY(stat(snapshot)).file == file.id())
+        return fail(Code::invalid, "{} cannot be reverted to itself", snapshot.text());
+    const auto source = TRY(open_file(snapshot, LockMode::shared));
+    const auto other =
+        TRY(call(Wait::takeover, [this, snapshot](Mount& mount) -> Result<std::unique_ptr<File>> {
+            return start_file(mount, cache_, TRY(create_nameless(mount, {})), snapshot);
+        }));
+    TRY(source->snapshot_into(*other));
+    TRY(source->close());
+    TRY(file.take_contents_of(*other));
+    return other->close();
+}
+
+Result<> Volume::map_device(const VolumePath& path, const Ownership& owner, LunOpener open,
+                            bool is_physical) {
+    const auto file = TRY(create_file(path, owner, IfExists::fail));
+    TRY(file->file_->call(
+        Wait::progress, [opener = std::move(open), is_physical](OpenFile& own) -> Result<> {
+            const auto lun = TRY(opener());
+            // The lock keeps a second mapping, or a growth, from taking the same LUN meanwhile.
+            return with_volume_lock(own.mount(), [&]() -> Result<> {
+                return own.become_mapping(TRY(about("cannot map " + lun->name(),
+                                                    plan_mapping(own.mount(), *lun, is_physical))));
+            });
+        }));
+    TRY(file->link(path, IfExists::fail));
+    return file->close();
+}
+
+Result<std::vector<Note>> Volume::notes(const VolumePath& path) {
+    return call(Wait::takeover, [path](Mount& mount) -> Result<std::vector<Note>> {
+        return about(path.text(), read_notes(mount, TRY(look_up(mount, path)).file));
+    });
+}
+
+Result<FileUsage> Volume::usage(FileId file) {
+    return call(Wait::progress, [file](Mount& mount) { return measure_file(mount, file); });
+}
+
+Result<VolumeUsage> Volume::usage() {
+    return call(Wait::progress, [](Mount& mount) { return measure_volume(mount); });
 }
 
 Result<FileStatus> Volume::stat(const VolumePath& path) {
@@ -106,6 +185,12 @@ Result<> Volume::make_directory(const VolumePath& path, const Ownership& owner, 
     });
 }
 
+Result<> Volume::edit_directory(const VolumePath& path, AttributeEdit edit) {
+    return call(Wait::takeover, [path, change = std::move(edit)](Mount& mount) {
+        return vmfs::edit_directory(mount, path, change);
+    });
+}
+
 Result<> Volume::check_replaceable(const VolumePath& path) {
     return call(Wait::takeover,
                 [=](Mount& mount) { return check_destination(mount, path, IfExists::replace); });
@@ -123,12 +208,30 @@ Result<> Volume::rename(const VolumePath& from, const VolumePath& to, IfExists i
 Result<SpaceReport> Volume::space(Wait wait) {
     return call(wait, [](Mount& mount) -> Result<SpaceReport> {
         const Disk disk = mount.disk.with(mount.disk.lun().bounded());
-        const SystemFile& blocks = mount.layout.file(Resource::file_block);
-        const SystemFile& descriptors = mount.layout.file(Resource::descriptor);
-        return SpaceReport{blocks.resource_count * block_size,
-                           TRY(count_free(disk, blocks)) * block_size, descriptors.resource_count,
-                           TRY(count_free(disk, descriptors))};
+        const Layout& layout = *TRY(mount.refresh_layout());
+        return SpaceReport{layout.count_of(Resource::file_block) * block_size,
+                           TRY(count_free(disk, layout, Resource::file_block)) * block_size,
+                           layout.count_of(Resource::descriptor),
+                           TRY(count_free(disk, layout, Resource::descriptor))};
     });
+}
+
+std::optional<uint64_t> Volume::recent_free_bytes() const {
+    return mount_.steward->free_bytes();
+}
+
+Result<uint64_t> Volume::grow() {
+    return call(Wait::progress, [](Mount& mount) { return grow_in_place(mount); });
+}
+
+Result<uint64_t> Volume::span(LunOpener open, bool force) {
+    return call(Wait::progress, [opener = std::move(open), force](Mount& mount) {
+        return span_lun(mount, opener, force);
+    });
+}
+
+Result<> Volume::reclaim(bool all) {
+    return call(Wait::progress, [all](Mount& mount) { return mount.steward->reclaim(all); });
 }
 
 Result<std::vector<MemberReport>> Volume::members(bool until_certain) {

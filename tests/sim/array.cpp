@@ -2,6 +2,7 @@
 #include "sim/array.h"
 
 #include "lun/lease.h"
+#include "lun/scsi.h"
 
 namespace vmfs::sim {
 
@@ -13,6 +14,7 @@ struct Array::Delivery {
     std::vector<uint8_t> data;
     bool is_torn = false;
     std::optional<Outcome> outcome = {};
+    std::string source_id = {};  // of a copy
 };
 
 void Array::power_cycle(Duration downtime) {
@@ -42,12 +44,23 @@ Outcome Array::transfer(Delivery& delivery) {
         medium.read(command.offset, delivery.data);
         return Outcome::good;
     }
+    if (command.op == Op::map_status) {
+        const auto [length, is_mapped] = medium.run_at(command.offset, info.size);
+        scsi::encode_map_status({command.offset, length, is_mapped}, info.sector_size,
+                                Bytes(delivery.data));
+        return Outcome::good;
+    }
+    if (command.op == Op::raw) return Outcome::unsupported;
     if (is_reserved_for_registrants_ && !keys_.contains(delivery.nexus->number))
         return Outcome::conflict;
     if (command.op == Op::flush) {
         medium.flush();
         return Outcome::good;
     }
+    if (command.length > 0) return offload(delivery);
+    if (is_pool_full &&
+        !medium.has_pages(command.offset, command.op == Op::write ? data.size() : 1))
+        return Outcome::no_space;
     const Durability durability =
         command.fua && info.has_fua ? Durability::forced : Durability::cached;
     if (command.op == Op::compare_and_write) {
@@ -67,6 +80,35 @@ Outcome Array::transfer(Delivery& delivery) {
             medium.write(command.offset + at, data.subspan(at, info.sector_size), durability);
     }
     return Outcome::aborted;
+}
+
+Outcome Array::offload(Delivery& delivery) {
+    const LunCommand& command = delivery.command;
+    if (command.op == Op::unmap ? info.max_unmap == 0 : offloading == Offloading::none)
+        return Outcome::unsupported;
+    if (delivery.host->on_landed) delivery.host->on_landed(command.offset);
+    if (command.op == Op::unmap) {
+        medium.unmap(command.offset, command.length);
+        return Outcome::good;
+    }
+    if (offloading == Offloading::pretended) return Outcome::good;
+    const bool fails =
+        faults.failed_offload != 0 && simulator_.random().one_in(faults.failed_offload);
+    const uint64_t length = fails ? command.length / 2 : command.length;
+    if (command.op == Op::write_same) {
+        INVARIANT(is_zero(delivery.data));
+        medium.write_zeros(command.offset, length);
+    } else {
+        Array* source = delivery.source_id == info.device_id ? this : nullptr;
+        for (Array* other : neighbours) {
+            if (other->info.device_id == delivery.source_id) source = other;
+        }
+        if (source == nullptr) return Outcome::failed;
+        std::vector<uint8_t> data(length);
+        source->medium.read(command.source_offset, data);
+        medium.write(command.offset, data, Durability::cached);
+    }
+    return fails ? Outcome::failed : Outcome::good;
 }
 
 Outcome Array::reserve_persistently(Delivery& delivery) {
@@ -133,7 +175,9 @@ public:
         array_.commands[command.op]++;
         const auto delivery = std::make_shared<Array::Delivery>(
             Array::Delivery{nexus_, host_, command, std::vector<uint8_t>(command.data.size())});
-        const bool reads = command.op == Op::read || command.op == Op::read_keys;
+        const bool reads =
+            command.op == Op::read || command.op == Op::read_keys || command.op == Op::map_status;
+        if (command.source != nullptr) delivery->source_id = command.source->device_id;
         if (!reads) command.data.copy_to(delivery->data);
         if (host_->on_send) host_->on_send();
         send(delivery);
@@ -174,6 +218,7 @@ private:
 
     [[nodiscard]] bool is_reachable() const {
         return simulator_.elapsed() >= host_->path_down_until[path_] &&
+               !array_.unreachable_from.contains(host_.get()) &&
                nexus_->power_cycles == array_.power_cycles;
     }
 
@@ -241,8 +286,9 @@ public:
 
     Result<std::shared_ptr<Session>> connect(Patience& /*patience*/) override {
         host_->process.sleep(1ms);
-        if (host_->is_dead || array_.simulator_.elapsed() <
-                                  std::max(array_.down_until_, host_->path_down_until[path_])) {
+        if (host_->is_dead || array_.unreachable_from.contains(host_.get()) ||
+            array_.simulator_.elapsed() <
+                std::max(array_.down_until_, host_->path_down_until[path_])) {
             return fail(Code::unreachable, "the path is down");
         }
         return std::make_shared<ArraySession>(array_, host_, path_);

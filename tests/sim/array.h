@@ -17,6 +17,7 @@ struct CommandFaults {
     uint64_t false_miscompare = 0;
     uint64_t torn_write = 0;
     uint64_t slow = 0;
+    uint64_t failed_offload = 0;  // half-way
 };
 
 struct Host {
@@ -39,8 +40,15 @@ public:
     // LOGICAL UNIT RESET.
     void reset();
 
+    std::string name = "the LUN";
+    std::vector<Array*> neighbours;  // the other LUNs that its hosts see, and that it can copy from
     LunInfo info;
     Medium medium;
+    // An array may also say that it has zeroed or copied, and do nothing.
+    enum class Offloading { none, real, pretended };
+    Offloading offloading = Offloading::none;
+    std::set<const Host*> unreachable_from;
+    bool is_pool_full = false;  // only what has been written before can be written
     CommandFaults faults;
     bool has_compare_and_write = true;
     bool keeps_reservation_of_lost_session = false;  // as LIO does
@@ -65,6 +73,7 @@ private:
 
     Outcome carry_out(Delivery& delivery);
     Outcome transfer(Delivery& delivery);
+    Outcome offload(Delivery& delivery);
     Outcome reserve_persistently(Delivery& delivery);
     void end_if_over(const Nexus& nexus);
 

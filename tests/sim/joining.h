@@ -9,6 +9,8 @@
 namespace vmfs::sim {
 
 // Each runs as a task of the host's process.
+Result<std::unique_ptr<Lun>> open_lun(Array& array, const std::shared_ptr<Host>& host);
+LunFinder finder_among(const std::vector<Array*>& arrays, const std::shared_ptr<Host>& host);
 Result<Layout> format_array(Array& array, const std::shared_ptr<Host>& host,
                             const FormatOptions& options);
 Result<std::unique_ptr<Volume>> open_volume(Array& array, const std::shared_ptr<Host>& host,

@@ -30,7 +30,11 @@ constexpr std::array rule_names{"none",
                                 "skip-data-flush",
                                 "trust-array-cache",
                                 "keep-shared-locks",
-                                "keep-cache-when-inactive"};
+                                "keep-cache-when-inactive",
+                                "write-shared-in-place",
+                                "skip-share-counts",
+                                "unmap-after-unlock",
+                                "trust-offload"};
 constexpr uint64_t most_seeds_to_catch = 20'000;
 
 void run_named(uint64_t seed, bool verbose) {

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "sim/medium.h"
 
+#include "base/units.h"
+
 namespace vmfs::sim {
 
 const Medium::SharedPage& Medium::durable_page(uint64_t index) const {
@@ -51,6 +53,32 @@ void Medium::write(uint64_t offset, ConstBytes data, Durability durability) {
         offset += part.size();
         data = data.subspan(part.size());
     }
+}
+
+void Medium::write_zeros(uint64_t offset, uint64_t length) {
+    static const Page zeros{};
+    for (uint64_t at = 0; at < length; at += page_size)
+        write(offset + at, ConstBytes(zeros).first(std::min(page_size, length - at)),
+              Durability::cached);
+}
+
+void Medium::unmap(uint64_t offset, uint64_t length) {
+    for (uint64_t index = divide_up(offset, page_size); index < (offset + length) / page_size;
+         index++) {
+        durable_.erase(index);
+        cached_.erase(index);
+    }
+}
+
+std::pair<uint64_t, bool> Medium::run_at(uint64_t offset, uint64_t end) const {
+    const bool is_written = has_page(offset / page_size);
+    uint64_t at = round_up(offset + 1, page_size);
+    while (at < end && has_page(at / page_size) == is_written) at += page_size;
+    return {std::min(at, end) - offset, is_written};
+}
+
+bool Medium::has_pages(uint64_t offset, uint64_t length) const {
+    return run_at(offset, offset + length) == std::pair(length, true);
 }
 
 void Medium::flush() {

@@ -17,6 +17,12 @@ public:
 
     void read(uint64_t offset, Bytes data) const;
     void write(uint64_t offset, ConstBytes data, Durability durability);
+    void write_zeros(uint64_t offset, uint64_t length);
+    // Whole pages become as if they had never been written.
+    void unmap(uint64_t offset, uint64_t length);
+    // How far the pages from `offset` are all written or all not, and which.
+    [[nodiscard]] std::pair<uint64_t, bool> run_at(uint64_t offset, uint64_t end) const;
+    [[nodiscard]] bool has_pages(uint64_t offset, uint64_t length) const;
     void flush();
     // Each cached sector has either reached the disk or not.
     void lose_cache(Random& random, uint32_t sector_size);
@@ -26,6 +32,9 @@ private:
     using Page = std::array<uint8_t, page_size>;
     using SharedPage = std::shared_ptr<const Page>;
 
+    [[nodiscard]] bool has_page(uint64_t index) const {
+        return durable_.contains(index) || cached_.contains(index);
+    }
     [[nodiscard]] const SharedPage& durable_page(uint64_t index) const;
     [[nodiscard]] const SharedPage& newest_page(uint64_t index) const;
     static SharedPage patched(const SharedPage& page, size_t within, ConstBytes data);

@@ -17,11 +17,11 @@ uint64_t content_of(uint64_t version) {
 
 }  // namespace
 
-void FileModel::fill(uint64_t cell, uint64_t version, Bytes data) const {
+void FileModel::fill(uint64_t cell, uint64_t version, Bytes data) {
     std::ranges::fill(data, version == 0 ? 0 : static_cast<uint8_t>(version | 1));
     if (version == 0) return;
     store_le<uint64_t>(data, 0, version);
-    store_le<uint64_t>(data, 8, serial_);
+
     store_le<uint64_t>(data, 16, cell);
 }
 
@@ -29,6 +29,7 @@ FileModel::Change FileModel::begin(uint64_t first, uint64_t end, uint64_t versio
     for (auto cell = cells_.lower_bound(first); cell != cells_.lower_bound(end); ++cell) {
         cell->second.visible.insert(content_of(version));
         cell->second.after_crash.insert(content_of(version));
+        cell->second.ever.insert(content_of(version));
         cell->second.newest = version;
     }
     return {first, end, version, era_};
@@ -47,7 +48,32 @@ FileModel::Change FileModel::begin_zeroing(uint64_t first, uint64_t end) {
     return begin(first, end, ++versions_ | zeroing);
 }
 
+void FileModel::begin_inheriting(const FileModel& source, uint64_t first, uint64_t end) {
+    begin_zeroing(first, end);
+    for (auto from = source.cells_.lower_bound(first); from != source.cells_.lower_bound(end);
+         ++from) {
+        Cell& cell = cells_[from->first];
+        // What the source had not flushed, the array can lose before it is copied.
+        for (const Versions* versions : {&from->second.visible, &from->second.after_crash}) {
+            for (Versions* ours : {&cell.visible, &cell.after_crash, &cell.ever})
+                ours->insert(versions->begin(), versions->end());
+        }
+    }
+}
+
+void FileModel::inherit(const FileModel& source) {
+    era_++;
+    unflushed_.clear();
+    for (auto& [index, cell] : cells_) cell = {.ever = std::move(cell.ever)};
+    for (const auto& [index, from] : source.cells_) {
+        Cell& cell = cells_[index];
+        cell.visible = cell.after_crash = from.after_crash;
+        cell.ever.insert(from.after_crash.begin(), from.after_crash.end());
+    }
+}
+
 void FileModel::acknowledge(const Change& change) {
+    if ((change.version & zeroing) == 0) last_write = std::max(last_write, change.version);
     if (change.era != era_) return;
     for (auto cell = cells_.lower_bound(change.first); cell != cells_.lower_bound(change.end);
          ++cell) {
@@ -102,7 +128,10 @@ void FileModel::check(uint64_t first, ConstBytes data, const std::vector<Version
         const auto version = load_le<uint64_t>(found, 0);
         std::array<uint8_t, cell_size> genuine{};
         fill(first + index, version, genuine);
-        if (!same_bytes(found, genuine)) {
+        const auto cell = cells_.find(first + index);
+        const bool is_own =
+            version == 0 || (cell != cells_.end() && cell->second.ever.contains(version));
+        if (!same_bytes(found, genuine) || !is_own) {
             violation(fmt::format("cell {} of file {:x} shows bytes that are not its own",
                                   first + index, serial_));
         }

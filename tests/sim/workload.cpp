@@ -163,7 +163,7 @@ Result<> Workload::pause_as_if_migrating(Opening& opening) {
 
 void Workload::work_on(Opening& opening, int requests) {
     for (; requests > 0; requests--) {
-        const uint64_t choice = random_.below(20);
+        const uint64_t choice = random_.below(24);
         Result<> result;
         if (opening.number == 0) return;
         if (choice < 7) {
@@ -181,6 +181,8 @@ void Workload::work_on(Opening& opening, int requests) {
             if (!erase(opening)) return;
         } else if (choice < 19) {
             process_.sleep(random_.between(1ms, 8s));
+        } else if (choice < 23) {
+            if (!opening.is_current() || !use_service(opening)) return;
         } else if (!opening.is_current() || !pause_as_if_migrating(opening)) {
             return;
         }
@@ -201,6 +203,7 @@ void Workload::use_file() {
                       !worked("activate", opening.file->activate(LockMode::exclusive))))
         return;
     hold(opening, LockMode::exclusive);
+    check_bitmap(opening);
     work_on(opening, static_cast<int>(random_.between(2, 12)));
     let_go(opening, [&] { return opening.file->close(); });
 }
@@ -215,6 +218,7 @@ void Workload::read_file() {
          left--) {
         process_.sleep(random_.between(1ms, 2s));
     }
+    if (random_.one_in(3)) snapshot(opening);
     if (random_.one_in(3) && worked("upgrade", opening.file->change_lock(LockMode::exclusive))) {
         hold(opening, LockMode::exclusive);
         if (opening.is_current() && write(opening, any_cell(opening), 8)) {
@@ -294,7 +298,8 @@ void Workload::step() {
     if (choice < 18) return use_file();
     if (choice < 23) return read_file();
     if (choice < 30) return create_file();
-    if (choice < 39) return change_names();
+    if (choice < 37) return change_names();
+    if (choice < 39) return grow();
     if (random_.one_in(2)) return check_in_use();
     worked("recover", volume_.recover());
 }
@@ -304,6 +309,7 @@ Result<> Workload::verify(const VolumePath& path) {
     FileModel& model = world_.model_of(file->id());
     Opening opening{std::move(file), model};
     hold(opening, LockMode::exclusive);
+    check_bitmap(opening);
     uint64_t checked = 0;
     for (const uint64_t cell : model.written_cells()) {
         if (cell < checked) continue;

@@ -8,8 +8,12 @@ namespace vmfs::sim {
 
 class Workload {
 public:
-    Workload(World& world, Process& process, Volume& volume)
-        : world_(world), random_(world.random), process_(process), volume_(volume) {}
+    Workload(World& world, const std::shared_ptr<Host>& host, Volume& volume)
+        : world_(world),
+          random_(world.random),
+          host_(host),
+          process_(host->process),
+          volume_(volume) {}
 
     // One operation, or one whole use of a file.
     void step();
@@ -54,8 +58,18 @@ private:
     void change_names();
     void check_in_use();
 
+    // In services.cpp.
+    void snapshot(Opening& opening);
+    Result<> revert(Opening& opening);
+    Result<> move_into(Opening& opening);
+    Result<> track_changes(Opening& opening);
+    Result<> use_service(Opening& opening);
+    void check_bitmap(Opening& opening);
+    void grow();
+
     World& world_;
     Random& random_;
+    const std::shared_ptr<Host> host_;
     Process& process_;
     Volume& volume_;
 };

@@ -2,6 +2,7 @@
 #include "sim/world.h"
 
 #include "sim/workload.h"
+#include "volume/transaction.h"
 
 namespace vmfs::sim {
 namespace {
@@ -27,7 +28,8 @@ Scenario draw_scenario(Random& random) {
     scenario.lun = {.size = scenario.members > 4 ? 256 * MiB : 40 * MiB,
                     .sector_size = random.one_in(6) ? 4096U : 512U,
                     .has_fua = !random.one_in(6),
-                    .device_id = "simulated"};
+                    .device_id = "naa.6001"};
+    scenario.lun.max_unmap = random.one_in(2) ? 0 : 2 * MiB;
     scenario.locking = random.one_in(2) ? Locking::reserve : Locking::compare_and_write;
     scenario.fencing = scenario.locking == Locking::compare_and_write && random.one_in(3)
                            ? Fencing::array
@@ -62,6 +64,7 @@ const Template& template_for(const Scenario& scenario) {
         {scenario.lun.size, scenario.lun.sector_size, scenario.locking, scenario.fencing});
     Template& result = entry->second;
     if (!is_new) return result;
+    squeezed_transaction_size = SIZE_MAX;
     Simulator simulator(0);
     Array array(simulator, {.size = scenario.lun.size, .sector_size = scenario.lun.sector_size});
     const auto host = std::make_shared<Host>(Host{simulator.add_process()});
@@ -93,18 +96,26 @@ public:
           scenario_(draw_scenario(random_)),
           template_(template_for(scenario_)),
           array_(simulator_, scenario_.lun),
+          spare_(simulator_, scenario_.lun),
           world_{
               .simulator = simulator_, .array = array_, .random = random_, .is_verbose = verbose},
           joins_left_(template_.layout.superblock.slot_count - 2) {}
 
     uint64_t run() {
         array_.medium = template_.medium;
+        squeezed_transaction_size = random_.one_in(3) ? 3 : SIZE_MAX;
         array_.keeps_reservation_of_lost_session = random_.one_in(2);
         if (scenario_.fencing == Fencing::array) array_.latest_landing_of_dead = 3min;
         const uint64_t crowd = divide_up(scenario_.members, 4);
-        array_.faults = {draw_odds(random_, 20),          draw_odds(random_, 100 * crowd),
-                         draw_odds(random_, 100 * crowd), draw_odds(random_, 5),
-                         draw_odds(random_, 10),          draw_odds(random_, 100 * crowd)};
+        array_.faults = {draw_odds(random_, 20),
+                         draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 5),
+                         draw_odds(random_, 10),
+                         draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 2)};
+        array_.offloading = static_cast<Array::Offloading>(random_.below(3));
+        if (random_.one_in(3)) add_spare_lun();
         simulator_.after(150s, [this] { end_faults(); });
         for (uint64_t member = 0; member < scenario_.members; member++)
             start_member(scenario_.steps);
@@ -124,6 +135,20 @@ private:
         Tenure tenure = {};
     };
 
+    // It is on the same array, and has the same troubles.
+    void add_spare_lun() {
+        spare_.name = "the second LUN";
+        spare_.info.device_id = "naa.6002";
+        spare_.info.size = 20 * MiB;
+        spare_.faults = array_.faults;
+        spare_.offloading = array_.offloading;
+        spare_.keeps_reservation_of_lost_session = array_.keeps_reservation_of_lost_session;
+        spare_.latest_landing_of_dead = array_.latest_landing_of_dead;
+        spare_.neighbours = {&array_};
+        array_.neighbours = {&spare_};
+        world_.spare_lun = &spare_;
+    }
+
     bool happens(uint64_t odds) { return world_.has_faults && odds != 0 && random_.one_in(odds); }
     Duration some_time() {
         return random_.between(1ms, std::array<Duration, 3>{2s, 18s, 45s}.at(random_.below(3)));
@@ -131,7 +156,8 @@ private:
 
     void end_faults() {
         world_.has_faults = false;
-        array_.faults = {.torn_write = array_.faults.torn_write != 0 ? UINT64_MAX : 0};
+        spare_.faults =
+            array_.faults = {.torn_write = array_.faults.torn_write != 0 ? UINT64_MAX : 0};
     }
 
     void note(const Life& life, std::string_view fault) const {
@@ -163,10 +189,14 @@ private:
             if (random_.one_in(2)) std::ranges::fill(host.path_down_until, until);
         }
         if (happens(scenario_.reset))
-            simulator_.after(random_.between(0us, 600us), [this] { array_.reset(); });
+            simulator_.after(random_.between(0us, 600us), [this] {
+                (world_.spare_lun != nullptr && random_.one_in(2) ? spare_ : array_).reset();
+            });
         if (happens(scenario_.power_cut)) {
             note(*life, "power cut");
-            array_.power_cycle(random_.one_in(4) ? some_time() : 10ms);
+            const Duration downtime = random_.one_in(4) ? some_time() : 10ms;
+            array_.power_cycle(downtime);
+            spare_.power_cycle(downtime);
             for (auto& [serial, model] : world_.files) model.lose_unflushed();
         }
     }
@@ -205,10 +235,14 @@ private:
     void live(Life& life, uint64_t steps) {
         Process& process = life.host->process;
         process.sleep(random_.between(0ms, random_.one_in(2) ? 2ms : 3s));
-        if (auto volume =
-                open_volume(array_, life.host, {.member = {"member"}, .mapping_cache_size = 0})) {
+        const bool stays = random_.one_in(2);
+        if (auto volume = open_volume(array_, life.host,
+                                      {.member = {"member"},
+                                       .mapping_cache_size = 0,
+                                       .unmap_rate = stays ? 8 * MiB : VolumeSettings::unlimited,
+                                       .is_resident = stays})) {
             life.volume = volume->get();
-            Workload workload(world_, process, **volume);
+            Workload workload(world_, life.host, **volume);
             for (; steps > 0 && (*volume)->lun().lease().not_revoked(); steps--) workload.step();
             volume->reset();
             life.volume = nullptr;
@@ -251,7 +285,7 @@ private:
                 violation("a rename was not atomic");
             }
         }
-        Workload workload(world_, host->process, *volume);
+        Workload workload(world_, host, *volume);
         empty(*volume, workload, {});
         const SpaceReport space = certain("space", volume->space());
         if (space.free_bytes != space.total_bytes || space.free_files + 1 != space.total_files)
@@ -264,6 +298,7 @@ private:
     const Scenario scenario_;
     const Template& template_;
     Array array_;
+    Array spare_;
     World world_;
     uint64_t joins_left_;
     std::vector<std::shared_ptr<Life>> lives_;

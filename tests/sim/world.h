@@ -13,11 +13,13 @@ struct World {
     Random& random;
     std::map<uint64_t, FileModel> files = {};  // by serial
     uint64_t openings = 0;
+    uint64_t changes = 0;
+    Array* spare_lun = nullptr;  // for the volume to span
     bool has_faults = true;
     bool is_verbose = false;
 
     FileModel& model_of(FileId file) {
-        return files.try_emplace(file.serial, file.serial).first->second;
+        return files.try_emplace(file.serial, file.serial, changes).first->second;
     }
 };
 

@@ -66,7 +66,11 @@ Result<> run_ls(Runtime& runtime, const Arguments& arguments) {
 
 Result<> run_stat(Runtime& runtime, const Arguments& arguments) {
     Places places(runtime, arguments);
-    print_facts(entry_facts(TRY(TRY(places.locate_url(arguments.text("URL"))).stat())), arguments);
+    const Place place = TRY(places.locate_url(arguments.text("URL")));
+    Facts facts = entry_facts(TRY(place.stat()));
+    if (!arguments.has("--brief"))
+        std::ranges::copy(TRY(place.datastore()->usage(place.path())), std::back_inserter(facts));
+    print_facts(facts, arguments);
     return {};
 }
 
@@ -108,7 +112,7 @@ const bool ls_added = add_command(
 const bool stat_added =
     add_command({"stat", "Show a file's size, space, owner and times",
                  "vmfsctl stat 'vmfs:iscsi://san1/iqn.2001-05.com.example:vms/0#/vm1/disk.raw'",
-                 with_lun_options({url_operand(), json_flag()}), run_stat});
+                 with_lun_options({url_operand(), brief_flag(), json_flag()}), run_stat});
 
 const bool mkdir_added =
     add_command({"mkdir", "Make a directory",

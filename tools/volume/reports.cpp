@@ -36,6 +36,11 @@ Parameter json_flag() {
     return {Parameter::Kind::flag, "--json", "Report in JSON"};
 }
 
+Parameter brief_flag() {
+    return {Parameter::Kind::flag, "--brief",
+            "Leave out shared and array-mapped bytes, which take long to count"};
+}
+
 Parameter lun_operand() {
     return {Parameter::Kind::operand, "LUN", "iscsi://host[:port]/iqn/n, or the path of a file"};
 }

@@ -10,6 +10,7 @@
 namespace vmfs::tool {
 
 Parameter json_flag();
+Parameter brief_flag();
 Parameter lun_operand();
 Parameter provision_option();
 // Thin for "".

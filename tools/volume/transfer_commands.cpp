@@ -53,8 +53,12 @@ Result<> run_cp(Runtime& runtime, const Arguments& arguments) {
         return fail(Code::is_directory, "{} is a directory; -r copies it", transfer.source.path());
     }
     catch_interrupts();
-    return copy_tree(runtime, transfer.source, transfer.destination,
-                     {provision_named(arguments.text("--provision")), transfer.if_exists});
+    const Move policy{.skips_zeros = !arguments.has("--keep-zeros"),
+                      .may_offload = !arguments.has("--no-offload"),
+                      .depth = static_cast<unsigned>(TRY(arguments.number("--depth", 1, 32, 16)))};
+    return copy_tree(
+        runtime, transfer.source, transfer.destination,
+        {provision_named(arguments.text("--provision")), transfer.if_exists, false, policy});
 }
 
 Result<> run_mv(Runtime& runtime, const Arguments& arguments) {
@@ -81,9 +85,15 @@ std::vector<Parameter> transfer_parameters(const std::string& help, std::vector<
 const bool cp_added = add_command(
     {"cp", "Copy a file, keeping its holes",
      "vmfsctl cp disk.raw 'vmfs:iscsi://san1/iqn.2001-05.com.example:vms/0#/vm1/'",
-     transfer_parameters("A vmfs: URL or a local path", {{Parameter::Kind::flag, "-r,--recursive",
-                                                          "A directory with all that is in it"},
-                                                         provision_option()}),
+     transfer_parameters(
+         "A vmfs: URL or a local path",
+         {{Parameter::Kind::flag, "-r,--recursive", "A directory with all that is in it"},
+          provision_option(),
+          {Parameter::Kind::flag, "--keep-zeros",
+           "Write the zeros that it reads, instead of leaving holes"},
+          {Parameter::Kind::flag, "--no-offload", "Do not ask the array to copy"},
+          {Parameter::Kind::option, "--depth",
+           "Requests of 1 MiB in flight, up to 32 (default: 16)"}}),
      run_cp});
 
 const bool mv_added = add_command({"mv", "Rename atomically, or move to another volume",

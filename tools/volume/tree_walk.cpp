@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "volume/tree_walk.h"
 
-#include "access/copy.h"
 #include "output.h"
+#include "volume/mover.h"
 #include "volume/reports.h"
 
 namespace vmfs::tool {
@@ -46,7 +46,11 @@ Result<> copy_file(Runtime& runtime, const Place& from, const EntryStatus& statu
     };
     const NewFile copy = TRY(to.create({size, options.provision.value_or(provision_of(status)),
                                         options.if_exists, status.owner.mode & 0777, progress}));
-    TRY(about(from.path(), copy_sparsely(runtime, *source, *copy.store, size, progress)));
+    Move move = options.move;
+    move.length = size;
+    move.is_blank = true;
+    move.progress = progress;
+    TRY(about(from.path(), move_data(runtime, *source, *copy.store, move)));
     if (options.keep_attributes)
         TRY(static_cast<File&>(*copy.store).set_attributes(status.owner, status.modified));
     return copy.publish();
@@ -85,7 +89,15 @@ Result<> move_tree(Runtime& runtime, const Place& source, const Place& destinati
     std::map<std::string, std::shared_ptr<ByteStore>> readers;
     std::vector<Place> moved;
     TRY(walk_up(source, status, [&](const Place& each, const EntryStatus& entry) -> Result<> {
-        if (entry.kind == EntryKind::file) readers[each.path()] = TRY(each.open_for_reading());
+        if (entry.kind == EntryKind::file) {
+            const auto& reader = readers[each.path()] = TRY(each.open_for_reading());
+            if (static_cast<File&>(*reader).mapping() != nullptr) {
+                return fail(
+                    Code::unsupported,
+                    "{} is a raw device mapping; delete it, and make it on the other volume",
+                    each.path());
+            }
+        }
         moved.push_back(each);
         return {};
     }));

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "places.h"
+#include "volume/mover.h"
 
 namespace vmfs::tool {
 
@@ -13,6 +14,7 @@ struct CopyOptions {
     std::optional<Provision> provision;  // by default, the source's
     IfExists if_exists = IfExists::fail;
     bool keep_attributes = false;  // owner, mode and time; only onto one of our volumes
+    Move move = {};                // its policies
 };
 // Each file appears whole or not at all.
 Result<> copy_tree(Runtime& runtime, const Place& source, const Place& destination,

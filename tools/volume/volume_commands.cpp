@@ -37,7 +37,11 @@ Result<> run_format(Runtime& runtime, const Arguments& arguments) {
 
 Result<> run_info(Runtime& runtime, const Arguments& arguments) {
     Places places(runtime, arguments);
-    print_facts(TRY(TRY(places.datastore(arguments.text("LUN")))->info()), arguments);
+    const auto datastore = TRY(places.datastore(arguments.text("LUN")));
+    Facts facts = TRY(datastore->info());
+    if (!arguments.has("--brief"))
+        std::ranges::copy(TRY(datastore->usage({})), std::back_inserter(facts));
+    print_facts(facts, arguments);
     return {};
 }
 
@@ -109,7 +113,7 @@ const bool format_added = add_command(
 const bool info_added =
     add_command({"info", "Show a volume's settings and free space",
                  "vmfsctl info iscsi://san1/iqn.2001-05.com.example:vms/0 --json",
-                 with_lun_options({lun_operand(), json_flag()}), run_info});
+                 with_lun_options({lun_operand(), brief_flag(), json_flag()}), run_info});
 
 const bool check_added =
     add_command({"check", "Check a volume's metadata; exit 0 only if it is sound",

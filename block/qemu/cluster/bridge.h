@@ -16,7 +16,9 @@ extern "C" {
 
 typedef struct VmfsNode VmfsNode;
 
-/* Any string but the first two may be NULL, and any number 0, for its default.
+/*
+ * Any string but the first two may be NULL, and any number but the last two 0,
+ * for its default.
  */
 typedef struct VmfsNodeOptions {
     const char *lun;
@@ -28,6 +30,8 @@ typedef struct VmfsNodeOptions {
     const char *member_name;
     uint32_t io_timeout_ms;
     uint64_t mapping_cache_size;
+    uint64_t unmap_rate;
+    unsigned low_space_percent;
 } VmfsNodeOptions;
 
 typedef enum VmfsAccess {
@@ -58,6 +62,60 @@ int vmfs_node_activate(VmfsNode *node, VmfsAccess access, char **error);
 int vmfs_node_truncate(VmfsNode *node, uint64_t size, VmfsProvision provision,
                        char **error);
 
+/* Either all of them get their names, or none. */
+int vmfs_nodes_snapshot(VmfsNode *const *nodes, const char *const *paths,
+                        size_t count, char **error);
+int vmfs_node_revert(VmfsNode *node, const char *snapshot, char **error);
+/* These act on the node's volume. @add may be NULL. */
+int vmfs_node_remove_file(VmfsNode *node, const char *path, char **error);
+int vmfs_node_grow(VmfsNode *node, const char *add, bool force, char **error);
+/* A VmfsClusterUsage, in JSON. */
+int vmfs_node_usage(VmfsNode *node, char **json, char **error);
+
+/* Sets *@value to NULL if there is no such note. */
+int vmfs_node_get_note(VmfsNode *node, const char *name, void **value,
+                       size_t *length, char **error);
+int vmfs_node_set_note(VmfsNode *node, const char *name, const void *value,
+                       size_t length, const char *warning, char **error);
+/* Fails, without any I/O, if the file is out of date. */
+int vmfs_node_check_current(VmfsNode *node, char **error);
+
+typedef struct VmfsBitmap {
+    const char *name;
+    uint32_t granularity;
+    bool recording;
+    uint64_t file_size;
+    uint8_t *bits; /* NULL if it is inconsistent */
+    size_t bits_size;
+} VmfsBitmap;
+
+bool vmfs_node_keeps_bitmaps(VmfsNode *node);
+/* With a lock for writing, they are inconsistent on the disk from now on. */
+int vmfs_node_load_bitmaps(VmfsNode *node,
+                           void (*each)(void *opaque, const VmfsBitmap *),
+                           void *opaque, char **error);
+/* Any others that the file has become inconsistent. */
+int vmfs_node_store_bitmaps(VmfsNode *node, const VmfsBitmap *bitmaps,
+                            size_t count, char **error);
+int vmfs_node_add_bitmap(VmfsNode *node, const char *name, uint32_t granularity,
+                         char **error);
+int vmfs_node_remove_bitmap(VmfsNode *node, const char *name, char **error);
+
+typedef struct VmfsScsiCommand {
+    const uint8_t *cdb;
+    size_t cdb_size;
+    bool writes;
+    VmfsHostVector data;
+    uint8_t *sense;
+    size_t sense_size; /* the room, and then how much of it is filled */
+    int status;
+    size_t untransferred;
+} VmfsScsiCommand;
+
+bool vmfs_node_passes_commands(VmfsNode *node);
+/* The most bytes in one of them, or 0. */
+uint32_t vmfs_node_max_command(VmfsNode *node);
+
 /* These need a coroutine, and return a negative errno on failure. */
 int vmfs_node_read(VmfsNode *node, uint64_t offset, VmfsHostVector data);
 int vmfs_node_write(VmfsNode *node, uint64_t offset, VmfsHostVector data,
@@ -65,6 +123,9 @@ int vmfs_node_write(VmfsNode *node, uint64_t offset, VmfsHostVector data,
 int vmfs_node_write_zeroes(VmfsNode *node, uint64_t offset, uint64_t bytes,
                            bool may_unmap, bool only_if_fast);
 int vmfs_node_discard(VmfsNode *node, uint64_t offset, uint64_t bytes);
+int vmfs_node_copy(VmfsNode *source, uint64_t from, VmfsNode *node, uint64_t to,
+                   uint64_t bytes, bool fua);
+int vmfs_node_scsi(VmfsNode *node, VmfsScsiCommand *command);
 int vmfs_node_flush(VmfsNode *node);
 int vmfs_node_commit(VmfsNode *node);
 /* Returns the length of the first run. */
@@ -77,6 +138,8 @@ uint32_t vmfs_node_alignment(VmfsNode *node);
 /* It carries the options that reach the LUN, so names resolve against it. */
 char *vmfs_node_url(VmfsNode *node);
 
+const char *vmfs_node_path(VmfsNode *node);
+
 /* A list of VmfsClusterInfo, in JSON. */
 char *vmfs_nodes_report(VmfsNode *const *nodes, const char *const *node_names,
                         size_t count);
@@ -86,6 +149,8 @@ int vmfs_cluster_find_secret(const char *id, char **password, char **error);
 const char *vmfs_cluster_default_member_name(void);
 void vmfs_cluster_lease_changed(const char *lun, const char *state,
                                 const char *reason);
+void vmfs_cluster_space_changed(const char *lun, bool low, uint64_t free_bytes,
+                                uint64_t total_bytes);
 void vmfs_cluster_path_changed(const char *lun, const char *portal,
                                const char *state, const char *problem);
 

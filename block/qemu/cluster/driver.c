@@ -7,23 +7,19 @@
 #include "block/block_int.h"
 #include "block/qdict.h"
 #include "qapi/error.h"
-#include "qapi/qapi-commands-block-core.h"
 #include "qapi/qapi-visit-vmfs-cluster-options.h"
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "qemu/module.h"
 #include "qemu/option.h"
+#include "qemu/units.h"
 #include "qobject/qdict.h"
 #include "driver.h"
-
-/* Null in the programs that have no monitor. */
-#pragma weak qmp_blockdev_set_active
 
 VmfsClusterNodeList vmfs_cluster_nodes =
     QTAILQ_HEAD_INITIALIZER(vmfs_cluster_nodes);
 
-/* Turns the core's message into an Error, and passes @ret on. */
-static int vmfs_cluster_error(int ret, char **message, Error **errp)
+int vmfs_cluster_error(int ret, char **message, Error **errp)
 {
     if (ret < 0) {
         error_setg(errp, "%s", *message);
@@ -31,15 +27,6 @@ static int vmfs_cluster_error(int ret, char **message, Error **errp)
     }
     return ret;
 }
-
-typedef struct VmfsClusterCall {
-    int (*fn)(struct VmfsClusterCall *call);
-    BDRVVmfsClusterState *s;
-    const VmfsNodeOptions *options;
-    char *error;
-    int ret;
-    bool done;
-} VmfsClusterCall;
 
 static void coroutine_fn vmfs_cluster_call_entry(void *opaque)
 {
@@ -50,8 +37,7 @@ static void coroutine_fn vmfs_cluster_call_entry(void *opaque)
     aio_wait_kick();
 }
 
-/* The main loop's other disks go on while this one waits, for a lock say. */
-static int vmfs_cluster_call(VmfsClusterCall call, Error **errp)
+int vmfs_cluster_call(VmfsClusterCall call, Error **errp)
 {
     if (qemu_in_coroutine()) {
         call.ret = call.fn(&call);
@@ -65,18 +51,13 @@ static int vmfs_cluster_call(VmfsClusterCall call, Error **errp)
 
 static int vmfs_cluster_do_open(VmfsClusterCall *call)
 {
-    return vmfs_node_open(call->options, call->s->access, call->s->inactive,
+    return vmfs_node_open(call->opaque, call->s->access, call->s->inactive,
                           &call->s->node, &call->error);
 }
 
 static int vmfs_cluster_do_close(VmfsClusterCall *call)
 {
     return vmfs_node_close(call->s->node, &call->error);
-}
-
-static int vmfs_cluster_do_inactivate(VmfsClusterCall *call)
-{
-    return vmfs_node_inactivate(call->s->node, &call->error);
 }
 
 static void vmfs_cluster_parse_filename(const char *filename, QDict *options,
@@ -115,6 +96,8 @@ static VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location)
         .initiator_name = location->initiator_name,
         .user = location->user,
         .password_secret = location->password_secret,
+        .unmap_rate = 256 * MiB,
+        .low_space_percent = 10,
     };
 }
 
@@ -136,13 +119,15 @@ static VmfsClusterOptions *vmfs_cluster_take_options(QDict *options,
         error_setg(errp, "io-timeout-ms must be at least 100");
         g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
     }
+    if (opts && opts->unmap_rate && opts->unmap_rate < MiB) {
+        error_setg(errp, "unmap-rate must be 0, or at least 1M");
+        g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
+    }
+    if (opts && opts->low_space_percent > 100) {
+        error_setg(errp, "low-space-percent must be at most 100");
+        g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
+    }
     return opts;
-}
-
-/* With auto-read-only, the lock follows what the parents ask for instead. */
-static bool vmfs_cluster_always_writes(int flags)
-{
-    return (flags & BDRV_O_RDWR) && !(flags & BDRV_O_AUTO_RDONLY);
 }
 
 static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
@@ -162,6 +147,13 @@ static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
     node_options.io_timeout_ms = opts->io_timeout_ms;
     node_options.mapping_cache_size =
         opts->has_mapping_cache_size ? MAX(opts->mapping_cache_size, 1) : 0;
+
+    if (opts->has_unmap_rate) {
+        node_options.unmap_rate = opts->unmap_rate;
+    }
+    if (opts->has_low_space_percent) {
+        node_options.low_space_percent = opts->low_space_percent;
+    }
 
     s->bs = bs;
     s->inactive = flags & BDRV_O_INACTIVE;
@@ -186,6 +178,9 @@ static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
         BDRV_REQ_FUA | BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
     bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
     QTAILQ_INSERT_TAIL(&vmfs_cluster_nodes, s, next);
+    if (!s->inactive) {
+        vmfs_cluster_load_bitmaps(bs);
+    }
     return 0;
 }
 
@@ -195,269 +190,12 @@ static void vmfs_cluster_close(BlockDriverState *bs)
     Error *err = NULL;
 
     QTAILQ_REMOVE(&vmfs_cluster_nodes, s, next);
+    if (vmfs_cluster_store_bitmaps(bs, false, &err) < 0) {
+        warn_report_err(g_steal_pointer(&err));
+    }
     if (vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_close, s}, &err)) {
         warn_report_err(err);
     }
-}
-
-/*
- * Moves between a shared and an exclusive lock. It blocks instead of polling,
- * because permission updates hold the graph lock.
- */
-static int vmfs_cluster_set_writing(BDRVVmfsClusterState *s, bool writing,
-                                    Error **errp)
-{
-    VmfsAccess access = writing ? VMFS_ACCESS_WRITE : VMFS_ACCESS_READ;
-    char *error;
-    int ret = 0;
-
-    if (s->access == access || s->access == VMFS_ACCESS_MULTI_WRITER ||
-        s->access == VMFS_ACCESS_PEEK) {
-        return 0;
-    }
-    if (!s->inactive) {
-        ret = vmfs_node_set_access(s->node, access, &error);
-    }
-    if (ret == 0 || !writing) {
-        s->access = access;
-    }
-    return vmfs_cluster_error(ret, &error, errp);
-}
-
-static bool vmfs_cluster_perm_writes(uint64_t perm)
-{
-    return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED | BLK_PERM_RESIZE);
-}
-
-static bool GRAPH_RDLOCK vmfs_cluster_has_writable_parent(BlockDriverState *bs)
-{
-    BdrvChild *c;
-
-    QLIST_FOREACH (c, &bs->parents, next_parent) {
-        if (c->klass->parent_is_bds && !(c->role & BDRV_CHILD_COW) &&
-            !bdrv_is_read_only(c->opaque) && !bdrv_is_read_only(bs)) {
-            return true;
-        }
-    }
-    return false;
-}
-
-/*
- * Lets other readers in once nothing above can write. Permissions alone do not
- * tell, because they are also dropped just before a migration's hand-over.
- */
-static void GRAPH_RDLOCK vmfs_cluster_relax(BlockDriverState *bs)
-{
-    BDRVVmfsClusterState *s = bs->opaque;
-    Error *err = NULL;
-    BdrvChild *c;
-
-    if (s->inactive || vmfs_cluster_always_writes(bs->open_flags) ||
-        vmfs_cluster_has_writable_parent(bs)) {
-        return;
-    }
-    QLIST_FOREACH (c, &bs->parents, next_parent) {
-        if (vmfs_cluster_perm_writes(c->perm)) {
-            return;
-        }
-    }
-    if (vmfs_cluster_set_writing(s, false, &err) < 0) {
-        warn_report_err(err);
-    }
-}
-
-static int GRAPH_RDLOCK vmfs_cluster_check_perm(BlockDriverState *bs,
-                                                uint64_t perm, uint64_t shared,
-                                                Error **errp)
-{
-    if (!vmfs_cluster_perm_writes(perm)) {
-        return 0;
-    }
-    return vmfs_cluster_set_writing(bs->opaque, true, errp);
-}
-
-static void GRAPH_RDLOCK vmfs_cluster_set_perm(BlockDriverState *bs,
-                                               uint64_t perm, uint64_t shared)
-{
-    /* A node without parents is about to be closed, or to get one. */
-    if (!QLIST_EMPTY(&bs->parents)) {
-        vmfs_cluster_relax(bs);
-    }
-}
-
-static int vmfs_cluster_reopen_prepare(BDRVReopenState *state,
-                                       BlockReopenQueue *queue, Error **errp)
-{
-    if (!vmfs_cluster_always_writes(state->flags)) {
-        return 0;
-    }
-    return vmfs_cluster_set_writing(state->bs->opaque, true, errp);
-}
-
-/* After a commit or an abort alike, the node's flags say what it needs. */
-static void vmfs_cluster_reopen_end(BDRVReopenState *state)
-{
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    vmfs_cluster_relax(state->bs);
-}
-
-static int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs)
-{
-    BDRVVmfsClusterState *s = bs->opaque;
-    Error *err = NULL;
-    int ret;
-
-    /* qemu-img inactivates before it exits, and has nobody to hand over to. */
-    if (!qmp_blockdev_set_active) {
-        return bdrv_flush(bs);
-    }
-    ret = vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_inactivate, s},
-                            &err);
-
-    /* After a timeout, too, the lock may go. */
-    s->inactive = true;
-    if (ret < 0) {
-        error_report_err(err);
-        return ret;
-    }
-    return 0;
-}
-
-static void coroutine_fn GRAPH_RDLOCK
-vmfs_cluster_co_invalidate_cache(BlockDriverState *bs, Error **errp)
-{
-    BDRVVmfsClusterState *s = bs->opaque;
-    char *error;
-    int ret;
-
-    /*
-     * With auto-read-only, the parents ask to write only after this. Another
-     * reader must not get in before they do.
-     */
-    if (s->access == VMFS_ACCESS_READ && vmfs_cluster_has_writable_parent(bs)) {
-        if (vmfs_node_activate(s->node, VMFS_ACCESS_WRITE, &error) == 0) {
-            s->access = VMFS_ACCESS_WRITE;
-            s->inactive = false;
-            return;
-        }
-        free(error);
-    }
-    ret = vmfs_node_activate(s->node, s->access, &error);
-    if (vmfs_cluster_error(ret, &error, errp) == 0) {
-        s->inactive = false;
-    }
-}
-
-/*
- * QEMU goes on with a node whose inactivation failed, here or later in the
- * graph, and does not activate it. Its next change takes the lock back.
- */
-static int coroutine_fn vmfs_cluster_co_relock(BlockDriverState *bs)
-{
-    BDRVVmfsClusterState *s = bs->opaque;
-    Error *err = NULL;
-    char *error;
-    int ret;
-
-    if (likely(!qatomic_read(&s->inactive))) {
-        return 0;
-    }
-    ret = vmfs_node_activate(s->node, s->access, &error);
-    if (vmfs_cluster_error(ret, &error, &err) < 0) {
-        warn_report_err(err);
-        return ret;
-    }
-    qatomic_set(&s->inactive, false);
-    return 0;
-}
-
-static VmfsNode *vmfs_cluster_node(BlockDriverState *bs)
-{
-    return ((BDRVVmfsClusterState *)bs->opaque)->node;
-}
-
-static VmfsHostVector vmfs_cluster_vector(QEMUIOVector *qiov, int64_t bytes)
-{
-    return (VmfsHostVector){qiov->iov, qiov->niov, bytes};
-}
-
-static int coroutine_fn vmfs_cluster_co_preadv(BlockDriverState *bs,
-                                               int64_t offset, int64_t bytes,
-                                               QEMUIOVector *qiov,
-                                               BdrvRequestFlags flags)
-{
-    return vmfs_node_read(vmfs_cluster_node(bs), offset,
-                          vmfs_cluster_vector(qiov, bytes));
-}
-
-static int coroutine_fn vmfs_cluster_co_pwritev(BlockDriverState *bs,
-                                                int64_t offset, int64_t bytes,
-                                                QEMUIOVector *qiov,
-                                                BdrvRequestFlags flags)
-{
-    return vmfs_cluster_co_relock(bs)
-               ?: vmfs_node_write(vmfs_cluster_node(bs), offset,
-                                  vmfs_cluster_vector(qiov, bytes),
-                                  flags & BDRV_REQ_FUA);
-}
-
-static int coroutine_fn vmfs_cluster_co_pwrite_zeroes(BlockDriverState *bs,
-                                                      int64_t offset,
-                                                      int64_t bytes,
-                                                      BdrvRequestFlags flags)
-{
-    int ret = vmfs_cluster_co_relock(bs)
-                  ?: vmfs_node_write_zeroes(vmfs_cluster_node(bs), offset,
-                                            bytes, flags & BDRV_REQ_MAY_UNMAP,
-                                            flags & BDRV_REQ_NO_FALLBACK);
-
-    if (ret == 0 && (flags & BDRV_REQ_FUA)) {
-        ret = vmfs_node_flush(vmfs_cluster_node(bs));
-    }
-    return ret;
-}
-
-static int coroutine_fn vmfs_cluster_co_pdiscard(BlockDriverState *bs,
-                                                 int64_t offset, int64_t bytes)
-{
-    return vmfs_cluster_co_relock(bs)
-               ?: vmfs_node_discard(vmfs_cluster_node(bs), offset, bytes);
-}
-
-/* Even with cache.no-flush, a flush makes writes outlive this process. */
-static int coroutine_fn vmfs_cluster_co_flush_to_os(BlockDriverState *bs)
-{
-    if (!(bs->open_flags & BDRV_O_NO_FLUSH)) {
-        return 0;
-    }
-    return vmfs_node_commit(vmfs_cluster_node(bs));
-}
-
-static int coroutine_fn vmfs_cluster_co_flush(BlockDriverState *bs)
-{
-    return vmfs_node_flush(vmfs_cluster_node(bs));
-}
-
-static int coroutine_fn
-vmfs_cluster_co_block_status(BlockDriverState *bs, bool want_zero,
-                             int64_t offset, int64_t bytes, int64_t *pnum,
-                             int64_t *map, BlockDriverState **file)
-{
-    bool zeros = false;
-    int64_t length = bytes;
-
-    if (want_zero) {
-        length = vmfs_node_status(vmfs_cluster_node(bs), offset, bytes, &zeros);
-    }
-    if (length < 0) {
-        return (int)length;
-    }
-    /* Only the end of the file can leave a run unaligned. */
-    *pnum = MIN(ROUND_UP(length, bs->bl.request_alignment), bytes);
-    *map = offset;
-    *file = bs;
-    return (zeros ? BDRV_BLOCK_ZERO : BDRV_BLOCK_DATA) |
-           BDRV_BLOCK_OFFSET_VALID;
 }
 
 static int vmfs_cluster_provision(PreallocMode prealloc, Error **errp)
@@ -549,9 +287,12 @@ static int coroutine_fn vmfs_cluster_co_create_opts(BlockDriver *drv,
     }
     ret = vmfs_split_url(filename, &lun, &path, &error);
     if (ret == 0) {
-        ret = vmfs_node_create(&(VmfsNodeOptions){lun, path},
-                               ROUND_UP(size, BDRV_SECTOR_SIZE), provision,
-                               &error);
+        VmfsNodeOptions options =
+            vmfs_cluster_locate(&(VmfsClusterLocation){lun, path});
+
+        ret = vmfs_node_create(&options, ROUND_UP(size, BDRV_SECTOR_SIZE),
+                               provision, &error);
+        g_free((void *)options.portals);
         free(lun);
         free(path);
     }
@@ -562,6 +303,7 @@ static void vmfs_cluster_refresh_limits(BlockDriverState *bs, Error **errp)
 {
     bs->bl.request_alignment = vmfs_node_alignment(vmfs_cluster_node(bs));
     bs->bl.pdiscard_alignment = 4096;
+    bs->bl.max_hw_transfer = vmfs_node_max_command(vmfs_cluster_node(bs));
     bs->bl.max_pdiscard = bs->bl.max_pwrite_zeroes = INT64_MAX & ~4095;
 }
 
@@ -636,9 +378,16 @@ static BlockDriver bdrv_vmfs_cluster = {
     .bdrv_co_flush_to_os = vmfs_cluster_co_flush_to_os,
     .bdrv_co_flush_to_disk = vmfs_cluster_co_flush,
     .bdrv_co_block_status = vmfs_cluster_co_block_status,
+    .bdrv_co_copy_range_from = vmfs_cluster_co_copy_range_from,
+    .bdrv_co_copy_range_to = vmfs_cluster_co_copy_range_to,
+    .bdrv_co_ioctl = vmfs_cluster_co_ioctl,
     .bdrv_co_truncate = vmfs_cluster_co_truncate,
     .bdrv_co_getlength = vmfs_cluster_co_getlength,
     .bdrv_co_get_allocated_file_size = vmfs_cluster_co_allocated,
+
+    .bdrv_supports_persistent_dirty_bitmap = vmfs_cluster_supports_bitmaps,
+    .bdrv_co_can_store_new_dirty_bitmap = vmfs_cluster_co_add_bitmap,
+    .bdrv_co_remove_persistent_dirty_bitmap = vmfs_cluster_co_remove_bitmap,
 
     .bdrv_refresh_limits = vmfs_cluster_refresh_limits,
     .bdrv_refresh_filename = vmfs_cluster_refresh_filename,

@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* What the vmfs-cluster driver shares with its monitor commands. */
+/* What the files of the vmfs-cluster driver share. */
 #ifndef VMFS_QEMU_CLUSTER_DRIVER_H
 #define VMFS_QEMU_CLUSTER_DRIVER_H
 
+#include "block/block_int.h"
 #include "qemu/queue.h"
 #include "bridge.h"
 
@@ -19,5 +20,93 @@ typedef struct BDRVVmfsClusterState {
 
 typedef QTAILQ_HEAD(, BDRVVmfsClusterState) VmfsClusterNodeList;
 extern VmfsClusterNodeList vmfs_cluster_nodes;
+
+static inline VmfsNode *vmfs_cluster_node(BlockDriverState *bs)
+{
+    return ((BDRVVmfsClusterState *)bs->opaque)->node;
+}
+
+/* Turns the core's message into an Error, and passes @ret on. */
+int vmfs_cluster_error(int ret, char **message, Error **errp);
+
+typedef struct VmfsClusterCall {
+    int (*fn)(struct VmfsClusterCall *call);
+    BDRVVmfsClusterState *s;
+    const void *opaque;
+    char *error;
+    int ret;
+    bool done;
+} VmfsClusterCall;
+
+/* The main loop's other disks go on while this one waits, for a lock say. */
+int vmfs_cluster_call(VmfsClusterCall call, Error **errp);
+
+/* locking.c */
+bool vmfs_cluster_always_writes(int flags);
+int vmfs_cluster_set_writing(BDRVVmfsClusterState *s, bool writing,
+                             Error **errp);
+int GRAPH_RDLOCK vmfs_cluster_check_perm(BlockDriverState *bs, uint64_t perm,
+                                         uint64_t shared, Error **errp);
+void GRAPH_RDLOCK vmfs_cluster_set_perm(BlockDriverState *bs, uint64_t perm,
+                                        uint64_t shared);
+int vmfs_cluster_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
+                                Error **errp);
+void vmfs_cluster_reopen_end(BDRVReopenState *state);
+int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs);
+void coroutine_fn GRAPH_RDLOCK
+vmfs_cluster_co_invalidate_cache(BlockDriverState *bs, Error **errp);
+int coroutine_fn vmfs_cluster_co_relock(BlockDriverState *bs);
+
+/* requests.c */
+int coroutine_fn vmfs_cluster_co_preadv(BlockDriverState *bs, int64_t offset,
+                                        int64_t bytes, QEMUIOVector *qiov,
+                                        BdrvRequestFlags flags);
+int coroutine_fn vmfs_cluster_co_pwritev(BlockDriverState *bs, int64_t offset,
+                                         int64_t bytes, QEMUIOVector *qiov,
+                                         BdrvRequestFlags flags);
+int coroutine_fn vmfs_cluster_co_pwrite_zeroes(BlockDriverState *bs,
+                                               int64_t offset, int64_t bytes,
+                                               BdrvRequestFlags flags);
+int coroutine_fn vmfs_cluster_co_pdiscard(BlockDriverState *bs, int64_t offset,
+                                          int64_t bytes);
+int coroutine_fn vmfs_cluster_co_flush_to_os(BlockDriverState *bs);
+int coroutine_fn vmfs_cluster_co_flush(BlockDriverState *bs);
+int coroutine_fn vmfs_cluster_co_block_status(BlockDriverState *bs,
+                                              bool want_zero, int64_t offset,
+                                              int64_t bytes, int64_t *pnum,
+                                              int64_t *map,
+                                              BlockDriverState **file);
+int coroutine_fn GRAPH_RDLOCK vmfs_cluster_co_copy_range_from(
+    BlockDriverState *bs, BdrvChild *src, int64_t src_offset, BdrvChild *dst,
+    int64_t dst_offset, int64_t bytes, BdrvRequestFlags read_flags,
+    BdrvRequestFlags write_flags);
+int coroutine_fn GRAPH_RDLOCK vmfs_cluster_co_copy_range_to(
+    BlockDriverState *bs, BdrvChild *src, int64_t src_offset, BdrvChild *dst,
+    int64_t dst_offset, int64_t bytes, BdrvRequestFlags read_flags,
+    BdrvRequestFlags write_flags);
+int coroutine_fn vmfs_cluster_co_ioctl(BlockDriverState *bs,
+                                       unsigned long int request, void *buf);
+
+/* monitor.c: the node of this name or device, or the one below it. */
+BlockDriverState *GRAPH_RDLOCK vmfs_cluster_find(const char *name,
+                                                 Error **errp);
+
+/* notes.c: fails if something would use a file that is out of date. */
+int GRAPH_RDLOCK vmfs_cluster_check_users(BlockDriverState *bs, Error **errp);
+
+/* bitmaps.c */
+void vmfs_cluster_load_bitmaps(BlockDriverState *bs);
+int vmfs_cluster_store_bitmaps(BlockDriverState *bs, bool release,
+                               Error **errp);
+/* Makes them read-only, or not, as the node is. */
+void vmfs_cluster_reopen_bitmaps(BlockDriverState *bs);
+bool vmfs_cluster_has_writable_bitmaps(BlockDriverState *bs);
+bool vmfs_cluster_supports_bitmaps(BlockDriverState *bs);
+bool coroutine_fn vmfs_cluster_co_add_bitmap(BlockDriverState *bs,
+                                             const char *name,
+                                             uint32_t granularity,
+                                             Error **errp);
+int coroutine_fn vmfs_cluster_co_remove_bitmap(BlockDriverState *bs,
+                                               const char *name, Error **errp);
 
 #endif

@@ -13,6 +13,7 @@
 #include "qobject/qjson.h"
 #include "qobject/qobject.h"
 #include "driver.h"
+#include "notes.h"
 
 /* The VM's name. Only the emulator has it. */
 extern const char *qemu_name __attribute__((weak));
@@ -47,6 +48,12 @@ void vmfs_cluster_lease_changed(const char *lun, const char *state,
         *reason ? reason : NULL);
 }
 
+void vmfs_cluster_space_changed(const char *lun, bool low, uint64_t free_bytes,
+                                uint64_t total_bytes)
+{
+    qapi_event_send_vmfs_cluster_space(lun, low, free_bytes, total_bytes);
+}
+
 void vmfs_cluster_path_changed(const char *lun, const char *portal,
                                const char *state, const char *problem)
 {
@@ -56,30 +63,110 @@ void vmfs_cluster_path_changed(const char *lun, const char *portal,
         *problem ? problem : NULL);
 }
 
+/* The core's reports fit the schema. This frees @json. */
+static Visitor *vmfs_cluster_visit_report(char *json)
+{
+    QObject *report = qobject_from_json(json, &error_abort);
+    Visitor *v = qobject_input_visitor_new(report);
+
+    qobject_unref(report);
+    free(json);
+    return v;
+}
+
+BlockDriverState *vmfs_cluster_find(const char *name, Error **errp)
+{
+    BlockDriverState *bs = bdrv_lookup_bs(name, name, errp);
+
+    while (bs && !vmfs_cluster_is_node(bs)) {
+        bs = bdrv_primary_bs(bs);
+        if (!bs) {
+            error_setg(errp, "'%s' is not on a vmfs-cluster volume", name);
+        }
+    }
+    return bs;
+}
+
+/* The caller drops the reference, which keeps the node while it waits. */
+static BlockDriverState *coroutine_fn vmfs_cluster_co_hold(const char *name,
+                                                           Error **errp)
+{
+    BlockDriverState *bs;
+
+    GRAPH_RDLOCK_GUARD();
+    bs = vmfs_cluster_find(name, errp);
+    if (bs) {
+        bdrv_ref(bs);
+    }
+    return bs;
+}
+
+void coroutine_fn qmp_vmfs_cluster_remove(const char *node_name,
+                                          const char *path, Error **errp)
+{
+    BlockDriverState *bs = vmfs_cluster_co_hold(node_name, errp);
+    char *error;
+
+    if (bs) {
+        vmfs_cluster_error(
+            vmfs_node_remove_file(vmfs_cluster_node(bs), path, &error), &error,
+            errp);
+        bdrv_co_unref(bs);
+    }
+}
+
+void coroutine_fn qmp_vmfs_cluster_grow(const char *node_name, const char *add,
+                                        bool has_force, bool force,
+                                        Error **errp)
+{
+    BlockDriverState *bs = vmfs_cluster_co_hold(node_name, errp);
+    char *error;
+
+    if (bs) {
+        vmfs_cluster_error(
+            vmfs_node_grow(vmfs_cluster_node(bs), add, force, &error), &error,
+            errp);
+        bdrv_co_unref(bs);
+    }
+}
+
+VmfsClusterUsage *coroutine_fn
+qmp_query_vmfs_cluster_usage(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = vmfs_cluster_co_hold(node_name, errp);
+    VmfsClusterUsage *usage = NULL;
+    char *json, *error;
+
+    if (!bs) {
+        return NULL;
+    }
+    if (vmfs_cluster_error(
+            vmfs_node_usage(vmfs_cluster_node(bs), &json, &error), &error,
+            errp) == 0) {
+        Visitor *v = vmfs_cluster_visit_report(json);
+
+        visit_type_VmfsClusterUsage(v, NULL, &usage, errp);
+        visit_free(v);
+    }
+    bdrv_co_unref(bs);
+    return usage;
+}
+
 VmfsClusterInfoList *qmp_query_vmfs_cluster(Error **errp)
 {
     g_autoptr(GPtrArray) nodes = g_ptr_array_new();
     g_autoptr(GPtrArray) names = g_ptr_array_new();
     VmfsClusterInfoList *list = NULL;
     BDRVVmfsClusterState *s;
-    QObject *report;
     Visitor *v;
-    char *json;
 
     QTAILQ_FOREACH (s, &vmfs_cluster_nodes, next) {
         g_ptr_array_add(nodes, s->node);
         g_ptr_array_add(names, s->bs->node_name);
     }
-    json = vmfs_nodes_report((VmfsNode **)nodes->pdata,
-                             (const char **)names->pdata, nodes->len);
-    report = qobject_from_json(json, errp);
-    free(json);
-    if (!report) {
-        return NULL;
-    }
-    v = qobject_input_visitor_new(report);
+    v = vmfs_cluster_visit_report(vmfs_nodes_report(
+        (VmfsNode **)nodes->pdata, (const char **)names->pdata, nodes->len));
     visit_type_VmfsClusterInfoList(v, NULL, &list, errp);
     visit_free(v);
-    qobject_unref(report);
     return list;
 }

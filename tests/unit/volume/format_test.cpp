@@ -67,7 +67,7 @@ TEST(every_layout_fits_its_lun_and_is_aligned_to_it) {
                 CHECK(file.index_of(file.address_of(file.resource_count - 1)) ==
                       file.resource_count - 1);
             }
-            const SystemFile& blocks = layout.file(Resource::file_block);
+            const SystemFile& blocks = *layout.files_of(Resource::file_block).front();
             CHECK(blocks.end().value <= size &&
                   blocks.resource_count * block_size >= size / 10 * 6);
             const uint64_t last_group =

@@ -39,6 +39,32 @@ public:
         return made;
     }
 
+    Peer peer_with(VolumeSettings settings) {
+        Peer made{host()};
+        made.volume = MUST(sim::open_volume(array, made.host, std::move(settings)));
+        return made;
+    }
+
+    // Runs `work` as a member that dies at its `last` command, and recovers from that. Returns
+    // whether the member got to its end.
+    bool until_death(uint64_t last, const std::function<Result<>(const Peer&)>& work) {
+        bool has_survived = false;
+        {
+            const Peer victim = peer();
+            victim.host->on_send = [&] {
+                if (victim.host->is_dead || --last > 0) return;
+                victim.host->is_dead = true;
+                process.spawn([&] { victim->lun().shut_down(); });
+            };
+            has_survived = work(victim) && !victim.host->is_dead;
+            process.sleep(1ms);
+            victim.host->on_send = {};
+        }
+        process.sleep(array.latest_landing_of_dead);
+        MUST(peer()->recover());
+        return has_survived;
+    }
+
     void cut_off(const Peer& peer, Duration length) const {
         std::ranges::fill(peer.host->path_down_until, simulator.elapsed() + length);
     }
@@ -90,6 +116,12 @@ inline std::unique_ptr<File> make_file(const Peer& peer, std::string_view path, 
                                        Provision provision = Provision::thin) {
     auto file = MUST(peer->create_file(path_of(path), {}, IfExists::fail));
     MUST(file->resize(size, provision));
+    MUST(file->link(path_of(path), IfExists::fail));
+    return file;
+}
+
+inline std::unique_ptr<File> take_snapshot(const Peer& peer, File& source, std::string_view path) {
+    auto file = MUST(peer->snapshot(source, path_of(path), IfExists::fail));
     MUST(file->link(path_of(path), IfExists::fail));
     return file;
 }

@@ -8,12 +8,6 @@
 #include "qemu/bridge/qemu_runtime.h"
 
 namespace vmfs::qemu {
-namespace {
-
-DatastorePool& pool() {
-    static auto* const instance = new DatastorePool(runtime());
-    return *instance;
-}
 
 int to_c(const Result<>& result, char** error) {
     if (result) return 0;
@@ -21,7 +15,6 @@ int to_c(const Result<>& result, char** error) {
     return -to_errno(result.error().code);
 }
 
-// A request has only an errno to fail with, so the reason is logged when it changes.
 int request_failed(VmfsNode& node, const Error& error) {
     const int number = error.code == Code::contended ? EIO : to_errno(error.code);
     if (node.last_logged_errno.exchange(number) != number) {
@@ -37,6 +30,18 @@ int request_outcome(VmfsNode* node, const Result<>& result) {
 
 IoVector vector_of(VmfsHostVector data) {
     return {{data.parts, static_cast<size_t>(data.count)}, 0, data.bytes};
+}
+
+Result<File*> writable_file(VmfsNode* node) {
+    TRY(node->current().datastore->writable(node->path));
+    return node->current().file;
+}
+
+namespace {
+
+DatastorePool& pool() {
+    static auto* const instance = new DatastorePool(runtime());
+    return *instance;
 }
 
 Result<> find_password(LunAddress& address) {
@@ -60,6 +65,17 @@ DatastoreSettings settings_for(const VmfsNodeOptions& options, const std::string
     settings.volume.member = {
         options.member_name != nullptr ? options.member_name : vmfs_cluster_default_member_name(),
         host_name(), process_id()};
+    settings.volume.is_resident = true;
+    settings.volume.unmap_rate = std::min(options.unmap_rate, VolumeSettings::unlimited - 1);
+    settings.volume.low_space_percent = options.low_space_percent;
+    settings.volume.on_space = [lun](const SpaceAlert& alert) {
+        if (alert.is_low) {
+            vmfs_host_warn(fmt::format("the volume on {} is low on space: {} of {} is free", lun,
+                                       human_size(alert.free_bytes), human_size(alert.total_bytes))
+                               .c_str());
+        }
+        vmfs_cluster_space_changed(lun.c_str(), alert.is_low, alert.free_bytes, alert.total_bytes);
+    };
     settings.volume.notify = [](const std::string& message) { vmfs_host_warn(message.c_str()); };
     settings.volume.on_lease = [lun](const MemberStatus& status) {
         vmfs_cluster_lease_changed(lun.c_str(), std::string(name_of(status.state)).c_str(),
@@ -72,7 +88,7 @@ DatastoreSettings settings_for(const VmfsNodeOptions& options, const std::string
     return settings;
 }
 
-Result<> connect(VmfsNode& node, const VmfsNodeOptions& options) {
+Result<> connect(VmfsNode& node, const VmfsNodeOptions& options, bool is_for_writing) {
     LunAddress& address = node.address = TRY(parse_lun(options.lun));
     for (const char* const* portal = options.portals; portal != nullptr && *portal != nullptr;
          portal++) {
@@ -87,6 +103,7 @@ Result<> connect(VmfsNode& node, const VmfsNodeOptions& options) {
     node.path = options.path;
     if (!node.path.starts_with('/')) TRY(VolumePath::parse(node.path));
     node.settings = settings_for(options, address.name());
+    node.settings.is_for_writing = is_for_writing;
     node.datastore = TRY(pool().open(address, node.settings));
     if (node.datastore->own() != nullptr) node.path = TRY(VolumePath::parse(node.path)).text();
     return {};
@@ -110,12 +127,12 @@ Result<> open_store(VmfsNode& node, VmfsAccess access, bool inactive) {
         return {};
     }
     const LockMode mode = mode_for(*volume, access);
-    auto file =
-        TRY(volume->open_file(TRY(VolumePath::parse(node.path)), inactive ? LockMode::free : mode));
+    auto file = TRY(volume->open_file(TRY(VolumePath::parse(node.path)),
+                                      inactive ? LockMode::free : mode, Volume::IfStale::open));
     // Joining now keeps it out of the migration's downtime.
     if (inactive && mode != LockMode::free) TRY(volume->join());
     // QEMU's padding would round up the size of a file that does not end on a sector.
-    const uint32_t sector = volume->lun().info().sector_size;
+    const uint32_t sector = file->sector_size();
     if (file->has_blocks() && TRY(file->size()) % sector == 0) node.alignment = sector;
     node.file = file.get();
     node.store = std::move(file);
@@ -141,7 +158,7 @@ Result<> renew_membership(VmfsNode& node) {
 
 Result<> create(const VmfsNodeOptions& options, uint64_t size, Provision provision) {
     VmfsNode node;
-    TRY(connect(node, options));
+    TRY(connect(node, options, true));
     Volume* volume = TRY(node.datastore->writable(node.path));
     const VolumePath path = TRY(VolumePath::parse(node.path));
     if (!path.is_root()) TRY(volume->make_directory(path.parent(), own_ownership(0777), true));
@@ -149,11 +166,6 @@ Result<> create(const VmfsNodeOptions& options, uint64_t size, Provision provisi
     TRY(file->resize(size, provision));
     TRY(file->link(path, IfExists::replace));
     return file->close();
-}
-
-Result<File*> writable_file(VmfsNode* node) {
-    TRY(node->current().datastore->writable(node->path));
-    return node->current().file;
 }
 
 }  // namespace
@@ -178,8 +190,9 @@ int vmfs_node_create(const VmfsNodeOptions* options, uint64_t size, VmfsProvisio
 int vmfs_node_open(const VmfsNodeOptions* options, VmfsAccess access, bool inactive,
                    VmfsNode** node, char** error) {
     auto opened = std::make_unique<VmfsNode>();
-    const auto result =
-        connect(*opened, *options).and_then([&] { return open_store(*opened, access, inactive); });
+    const auto result = connect(*opened, *options, access >= VMFS_ACCESS_WRITE).and_then([&] {
+        return open_store(*opened, access, inactive);
+    });
     if (result) *node = opened.release();
     return to_c(result, error);
 }
@@ -237,8 +250,9 @@ int vmfs_node_write(VmfsNode* node, uint64_t offset, VmfsHostVector data, bool f
 
 int vmfs_node_write_zeroes(VmfsNode* node, uint64_t offset, uint64_t bytes, bool may_unmap,
                            bool only_if_fast) {
-    if (only_if_fast && node->current().file != nullptr &&
-        node->current().file->provision() == Provision::zeroed)
+    const File* file = node->current().file;
+    if (only_if_fast && file != nullptr &&
+        (file->provision() == Provision::zeroed || file->mapping() != nullptr))
         return -ENOTSUP;
     return request_outcome(node, node->current().store->write_zeros(
                                      offset, bytes, may_unmap ? Space::release : Space::keep));
@@ -283,6 +297,10 @@ int64_t vmfs_node_allocated(VmfsNode* node) {
 
 uint32_t vmfs_node_alignment(VmfsNode* node) {
     return node->alignment;
+}
+
+const char* vmfs_node_path(VmfsNode* node) {
+    return node->path.c_str();
 }
 
 char* vmfs_node_url(VmfsNode* node) {

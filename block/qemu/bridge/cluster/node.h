@@ -24,3 +24,15 @@ struct VmfsNode {
     std::atomic<uint64_t> last_allocated{0};
     std::atomic<int> last_logged_errno{0};
 };
+
+namespace vmfs::qemu {
+
+int to_c(const Result<>& result, char** error);
+// A request has only an errno to fail with, so the reason is logged when it changes.
+int request_failed(VmfsNode& node, const Error& error);
+int request_outcome(VmfsNode* node, const Result<>& result);
+IoVector vector_of(VmfsHostVector data);
+// Refuses a file of VMware's, or of a copy.
+Result<File*> writable_file(VmfsNode* node);
+
+}  // namespace vmfs::qemu

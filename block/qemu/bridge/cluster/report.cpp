@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The answer to query-vmfs-cluster. qapi/vmfs-cluster.json describes each field.
+// The answers to the query commands. qapi/vmfs-cluster.json describes each field.
 #include <nlohmann/json.hpp>
 
 #include "qemu/bridge/cluster/node.h"
@@ -11,14 +11,22 @@ using nlohmann::json;
 
 json volume_report(Volume& volume) {
     const Superblock& superblock = volume.layout().superblock;
-    json report{
-        {"uuid", text_of(superblock.uuid)},
-        {"label", superblock.label},
-        {"locking", name_of(superblock.locking)},
-        {"fencing", name_of(superblock.fencing)},
-        {"heartbeat-ms", superblock.heartbeat_ms},
-        {"total-bytes", volume.layout().file(Resource::file_block).resource_count * block_size}};
-    if (const auto space = volume.space(Wait::glance)) report["free-bytes"] = space->free_bytes;
+    json report{{"uuid", text_of(superblock.uuid)},
+                {"label", superblock.label},
+                {"locking", name_of(superblock.locking)},
+                {"fencing", name_of(superblock.fencing)},
+                {"heartbeat-ms", superblock.heartbeat_ms},
+                {"total-bytes", volume.layout().count_of(Resource::file_block) * block_size}};
+    report["is-copy"] = volume.is_copy();
+    for (size_t number = 0; number < volume.lun().part_count(); number++)
+        report["luns"].push_back(volume.lun().part(number).name());
+    // Counting takes too long for the monitor on a large volume.
+    constexpr uint64_t most_counted = 4 * TiB;
+    const auto recent = volume.recent_free_bytes();
+    if (recent && report["total-bytes"].get<uint64_t>() > most_counted) {
+        report["free-bytes"] = *recent;
+    } else if (const auto space = volume.space(Wait::glance))
+        report["free-bytes"] = space->free_bytes;
     return report;
 }
 
@@ -57,12 +65,43 @@ json member_report(Volume& volume) {
                           {"mapping-cache-bytes", volume.mapping_cache_bytes()},
                           {"transactions", counters.transactions.load()},
                           {"lock-conflicts", counters.lock_conflicts.load()},
-                          {"takeovers", counters.takeovers.load()}};
+                          {"takeovers", counters.takeovers.load()},
+                          {"array-zeroed-bytes", volume.offloads().zeroed_bytes.load()},
+                          {"array-copied-bytes", volume.offloads().copied_bytes.load()},
+                          {"unmapped-bytes", volume.offloads().unmapped_bytes.load()}};
     return report;
 }
 
 }  // namespace
 }  // namespace vmfs::qemu
+
+int vmfs_node_usage(VmfsNode* node, char** json, char** error) {
+    using namespace vmfs;
+    const auto measure = [&]() -> Result<> {
+        VmfsNode& current = node->current();
+        if (current.file == nullptr)
+            return fail(Code::unsupported, "{} is on a VMware volume", node->path);
+        Volume& volume = *current.datastore->own();
+        const auto entry = [](uint64_t allocated, uint64_t provisioned, const auto& usage) {
+            nlohmann::json bytes{{"provisioned-bytes", provisioned},
+                                 {"allocated-bytes", allocated},
+                                 {"shared-bytes", usage.shared}};
+            if (usage.array_mapped) bytes["array-mapped-bytes"] = *usage.array_mapped;
+            return bytes;
+        };
+        TRY(current.file->commit());
+        const Descriptor file = TRY(current.file->descriptor());
+        const FileUsage own = TRY(volume.usage(current.file->id()));
+        const SpaceReport space = TRY(volume.space());
+        const VolumeUsage all = TRY(volume.usage());
+        const nlohmann::json report{
+            {"file", entry(file.allocated(), file.size, own)},
+            {"volume", entry(space.total_bytes - space.free_bytes, all.provisioned, all)}};
+        *json = strdup(report.dump().c_str());
+        return {};
+    };
+    return qemu::to_c(measure(), error);
+}
 
 char* vmfs_nodes_report(VmfsNode* const* nodes, const char* const* node_names, size_t count) {
     using namespace vmfs;
