@@ -63,14 +63,12 @@ Result<LunAddress> Places::address(const std::string& lun) const {
     return address;
 }
 
-Result<std::shared_ptr<Datastore>> Places::datastore(const std::string& lun,
-                                                     bool accept_backup_header) {
-    DatastoreSettings settings{.accept_backup_header = accept_backup_header};
+Result<std::shared_ptr<Datastore>> Places::datastore(const std::string& lun) {
     settings.lun.io_timeout = std::chrono::milliseconds(
         TRY(arguments_.number("--io-timeout-ms", 100, UINT32_MAX, 30'000)));
     settings.volume.member = {"vmfsctl", host_name(), process_id()};
     settings.volume.notify = print_notice;
-    settings.volume.linger = linger;
+
     return pool_.open(TRY(address(lun)), settings);
 }
 

@@ -79,14 +79,13 @@ public:
 
     // With the command's flags and password applied.
     [[nodiscard]] Result<LunAddress> address(const std::string& lun) const;
-    Result<std::shared_ptr<Datastore>> datastore(const std::string& lun,
-                                                 bool accept_backup_header = false);
+    Result<std::shared_ptr<Datastore>> datastore(const std::string& lun);
 
     // A URL, or else a local path.
     Result<Place> locate(const std::string& text);
     Result<Place> locate_url(const std::string& url);
 
-    Duration linger = 0s;  // for the volumes that are opened from now on
+    DatastoreSettings settings;  // for the volumes that are opened from now on
 
 private:
     Runtime& runtime_;

@@ -50,7 +50,9 @@ Result<uint64_t> Lun::measure() {
         LunInfo now;
         const Reply reply = TRY(run({Op::test}, terms)).route.session->describe(now, patience);
         if (reply.good()) return measured_ = now.size;
-        if (!trouble_of(reply.outcome) || patience.exhausted()) return error_for(reply);
+        if (!trouble_of(reply.outcome)) return error_for(reply);
+        if (patience.exhausted())
+            return fail(Code::timed_out, "{} does not tell its size: {}", name_, reply.detail);
         runtime_.sleep(1ms);
     }
 }
@@ -73,8 +75,8 @@ void Lun::attach(std::unique_ptr<Lun> part) {
 
 Result<Lun*> Lun::part_at(uint64_t offset) {
     const size_t number = part_of(offset);
-    if (number == number_.value_or(0)) return this;
-    if (number > 0 && number < part_count_) return &part(number);
+    if (number == 0 || number == number_) return this;
+    if (number < part_count_) return &part(number);
     return fail(Code::corrupt, "metadata points to LUN {} of a volume that spans {}", number + 1,
                 part_count());
 }

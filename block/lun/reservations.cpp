@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "lun/reservations.h"
 
+#include <set>
+
 #include "base/safety.h"
 
 namespace vmfs {
@@ -58,17 +60,30 @@ Result<> Reservation::write(uint64_t offset, IoVector data) {
     return fua ? Result<>() : once({Op::flush});
 }
 
-Result<bool> is_registered(Lun& lun, uint64_t key, const Terms& terms) {
+static Result<std::set<uint64_t>> registered_keys(Lun& lun, const Terms& terms) {
     constexpr size_t header = 8;
     const Buffer list(0xfff8);  // the most that the command can return
     TRY(lun.run({.op = Op::read_keys, .data = list}, terms));
     const size_t end = header + load_be<uint32_t>(list.bytes(), 4);
-    for (size_t at = header; at + 8 <= std::min(end, list.size()); at += 8) {
-        if (load_be<uint64_t>(list.bytes(), at) == key) return true;
-    }
+
     if (end > list.size())
         return fail(Code::too_large, "{} has too many registrations", lun.name());
-    return false;
+    std::set<uint64_t> keys;
+    for (size_t at = header; at + 8 <= end; at += 8)
+        keys.insert(load_be<uint64_t>(list.bytes(), at));
+    return keys;
+}
+
+Result<bool> is_registered(Lun& lun, uint64_t key, const Terms& terms) {
+    return TRY(registered_keys(lun, terms)).contains(key);
+}
+
+Result<> evict_everybody(Lun& lun, const Terms& terms) {
+    const auto keys = TRY(registered_keys(lun, terms));
+    if (keys.empty()) return {};
+    lun.use_array_fencing(lun.runtime().random() | 1);
+    for (const uint64_t key : keys) TRY(evict_registrant(lun, key, terms));
+    return unregister(lun, terms);
 }
 
 Result<> evict_registrant(Lun& lun, uint64_t key, const Terms& terms) {

@@ -39,6 +39,8 @@ Result<bool> is_registered(Lun& lun, uint64_t key, const Terms& terms);
 // write that those sessions have sent, or still have to send, can land.
 Result<> evict_registrant(Lun& lun, uint64_t key, const Terms& terms);
 
+// The same for every key, which ends the reservation. For a LUN that no member is using.
+Result<> evict_everybody(Lun& lun, const Terms& terms);
 // The reservation ends with its last registration, and an evicted session could then write
 // again. So a takeover leaves one behind, under a key that no member has.
 inline constexpr uint64_t keeper_key = 2;

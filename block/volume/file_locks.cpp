@@ -140,11 +140,20 @@ Result<std::optional<HeldLock>> FileLocks::attempt(const LockRequest& request, A
     return HeldLock{{address, found.serial}, request.mode, lock.generation};
 }
 
+// The file's last holder may have given it blocks in a region that is new to us.
+Result<HeldLock> FileLocks::with_latest_layout(const HeldLock& held) {
+    const auto layout = mount_.refresh_layout();
+    if (layout) return held;
+    TRY(release(held));
+    return Failure(layout.error());
+}
+
 Result<HeldLock> FileLocks::acquire(const LockRequest& request) {
     TRY(mount_.join());
     Attempt state;
     for (int round = 0;; round++) {
-        if (const auto held = TRY(about(request.path, attempt(request, state)))) return *held;
+        if (const auto held = TRY(about(request.path, attempt(request, state))))
+            return request.upgrade || request.is_new ? *held : with_latest_layout(*held);
         if (!state.refusal.empty()) return fail(Code::locked, "{} {}", request.path, state.refusal);
         for (const Tenure dead : state.to_clean_up) TRY(mount_.recovery->clean_up(dead));
         if (!state.to_clean_up.empty()) continue;
@@ -158,7 +167,8 @@ Result<std::optional<HeldLock>> FileLocks::acquire_abandoned(FileId file) {
     Attempt state{.is_clean_up = true};
     while (true) {
         const auto held = TRY(attempt({.file = file, .purpose = LockPurpose::tidy}, state));
-        if (held || state.blocked_by_lasting) return held;
+        if (held) return TRY(with_latest_layout(*held));
+        if (state.blocked_by_lasting) return held;
         mount_.runtime.sleep(mount_.runtime.jittered(mount_.timing.poll() / 4));
     }
 }

@@ -13,6 +13,7 @@ struct LockRequest {
     LockPurpose purpose = LockPurpose::open;
     bool activation = false;  // may take a hand-over mark
     bool upgrade = false;     // the caller shares the lock now, and gives that up on success
+    bool is_new = false;      // this member has just made the file
 };
 
 class FileLocks {
@@ -46,6 +47,7 @@ private:
     Result<> judge_holders(const LockRequest& request, const DiskLock& lock, Attempt& state);
     Result<> judge_mark(const LockRequest& request, const HandOver& mark, Attempt& state);
     Result<> judge(const Sighting& holder, bool is_lasting, std::string_view doing, Attempt& state);
+    Result<HeldLock> with_latest_layout(const HeldLock& held);
     Result<> unlock(const HeldLock& held, bool leave_mark);
     void forget_if_unused(VolumeOffset descriptor);
 

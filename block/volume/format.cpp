@@ -18,18 +18,12 @@ namespace {
 
 Result<> remove_dead_members(const FoundSuperblock& old, const FormatOptions& options) {
     Lun& lun = old.disk.lun();
-    const auto members =
-        TRY(refuse_live_members(old.disk.with(lun.bounded()), old.superblock, options.notify));
+    TRY(refuse_live_members(old.disk.with(lun.bounded()), old.superblock, options.notify));
     if (old.superblock.fencing != Fencing::array) return {};
-    if (members.empty() && !is_registered(lun, keeper_key, lun.bounded()).value_or(false))
-        return {};
     // The dead members' registrations would keep our writes out.
     if (old.superblock.names_each_session != 0) lun.paths().name_each_session();
-    lun.use_array_fencing(lun.runtime().random() | 1);
-    for (const MemberReport& dead : members)
-        TRY(evict_registrant(lun, dead.last.claim.key, lun.bounded()));
-    TRY(evict_registrant(lun, keeper_key, lun.bounded()));
-    return unregister(lun, lun.bounded());
+    auto evicted = evict_everybody(lun, lun.bounded());
+    return failed_with(evicted, Code::unsupported) ? Result<>() : evicted;
 }
 
 Result<> refuse_to_destroy(Lun& lun, const FormatOptions& options) {
@@ -41,7 +35,10 @@ Result<> refuse_to_destroy(Lun& lun, const FormatOptions& options) {
         return Failure(old.error().about("its members cannot be looked for"));
     }
     // A further LUN of a spanned volume.
-    if (failed_with(old, Code::exists) && options.force) return {};
+    if (failed_with(old, Code::exists) && options.force) {
+        const auto kept = is_registered(lun, keeper_key, lun.bounded());
+        return kept.value_or(false) ? evict_everybody(lun, lun.bounded()) : Result<>();
+    }
     if (!old && !failed_with(old, Code::unformatted) && !failed_with(old, Code::corrupt)) {
         return Failure(old.error());
     }

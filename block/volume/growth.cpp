@@ -2,6 +2,7 @@
 #include "volume/growth.h"
 
 #include "base/text.h"
+#include "lun/reservations.h"
 #include "volume/geometry.h"
 #include "volume/probe.h"
 #include "volume/raw_device.h"
@@ -73,20 +74,31 @@ Result<> check_new_lun(Mount& mount, Lun& lun, bool force) {
     return {};
 }
 
+Result<> try_out(Lun& lun, const Superblock& superblock, uint64_t fencing_key) {
+    if (superblock.locking == Locking::reserve) return probe_reserve(lun);
+    if (superblock.fencing != Fencing::array) return probe_compare_and_write(lun);
+    // A member that died while adding it was not evicted here, since nobody knew of the LUN.
+    if (superblock.names_each_session != 0) lun.paths().name_each_session();
+    TRY(evict_everybody(lun, lun.bounded()));
+    TRY(probe_compare_and_write(lun));
+    TRY(probe_persistent_reservations(lun));
+    lun.use_array_fencing(fencing_key);
+    return keep_reservation(lun, lun.bounded());
+}
+
 Result<> add_lun(Mount& mount, Lun& lun, bool force) {
     TRY(check_new_lun(mount, lun, force));
     Layout grown = mount.layout();
     Superblock& superblock = grown.superblock;
-    TRY(superblock.locking == Locking::reserve ? probe_reserve(lun) : probe_compare_and_write(lun));
-    if (superblock.names_each_session != 0) lun.paths().name_each_session();
-    if (superblock.fencing == Fencing::array) TRY(probe_persistent_reservations(lun));
-    TRY(wipe_signatures(lun));
-
     Lun& head = mount.disk.lun();
     const uint32_t number = ++superblock.added_luns;
+    // Before the first write: after a freeze, the LUN may be one that another member has added.
+    lun.follow(head, number);
+    TRY(try_out(lun, superblock, head.fencing_key()));
+    TRY(wipe_signatures(lun));
+
     superblock.device_id = recorded_id(head.info());
     grown.parts.push_back({recorded_id(lun.info()), lun.name()});
-    lun.follow(head, number);
     // Others wait for the volume lock, so a LUN that stops answering must not keep it.
     const Disk disk = mount.disk.through(lun).with(lun.bounded());
     TRY(disk.write(

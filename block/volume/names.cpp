@@ -328,7 +328,7 @@ Result<HeldLock> create_nameless(Mount& mount, const Ownership& owner) {
             return true;
         }));
         // An old entry in a dead member's ledger can get it cleaned up before it is locked.
-        auto held = mount.file_locks->acquire({file, "a new file"});
+        auto held = mount.file_locks->acquire({.file = file, .path = "a new file", .is_new = true});
         if (!failed_with(held, Code::not_found)) return held;
         RARE("a new file is cleaned up before it is locked");
     }

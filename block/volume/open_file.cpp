@@ -212,8 +212,7 @@ Result<> OpenFile::start(const HeldLock& held) {
     held_.mode = held.mode;
     held_.generation = held.generation;
     lock_generation_ = held.generation;
-    auto ready = [&]() -> Result<> {
-        TRY(mount_.refresh_layout());
+    auto ready = [&] {
         const Solitude alone(*this);
         return load();
     }();

@@ -94,7 +94,7 @@ Result<> attach_parts(Lun& head, const Layout& layout, const LunFinder& find, Wa
         auto found = find ? find({entry.name, is_right, wanted == Wanted::copies})
                           : fail(Code::not_found, "nowhere is known to look");
         if (!found) {
-            return fail(Code::not_found,
+            return fail(Code::unreachable,
                         "LUN {} of the {} that the volume spans is missing: {}the device {}, last "
                         "seen as {} ({}); say where it is with --span or ?span=",
                         number + 1, layout.parts.size() + 1,

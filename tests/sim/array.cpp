@@ -252,7 +252,9 @@ private:
         nexus_->in_flight--;
         if (nexus_->power_cycles != array_.power_cycles) return;
         const Outcome busy = simulator_.random().one_in(2) ? Outcome::busy : Outcome::queue_full;
+        array_.is_carrying_out = true;
         Outcome outcome = happens(array_.faults.busy) ? busy : array_.carry_out(*delivery);
+        array_.is_carrying_out = false;
         array_.end_if_over(*nexus_);
         if (delivery->command.op == Op::compare_and_write && outcome == Outcome::good &&
             happens(array_.faults.false_miscompare)) {

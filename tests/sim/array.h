@@ -56,6 +56,7 @@ public:
     Duration latest_landing_of_dead = 4500ms;
     std::map<Op, uint64_t> commands;  // how many were sent
     uint64_t power_cycles = 0;
+    bool is_carrying_out = false;  // tells on_landed() which array calls
 
 private:
     friend class ArraySession;

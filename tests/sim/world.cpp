@@ -206,6 +206,12 @@ private:
         const Superblock& superblock = template_.layout.superblock;
         if (!life.tenure || offset < superblock.logs.value) return;
         Record record;
+        // Nothing on the second LUN counts before it is added, and nobody is evicted from it.
+        array_.medium.read(0, record.bytes);
+        if (spare_.is_carrying_out &&
+            certain("the superblock", decode<Superblock>(record)).added_luns == 0 &&
+            scenario_.fencing == Fencing::array)
+            return;
         array_.medium.read(superblock.slot_table().claim(life.tenure.slot).value, record.bytes);
         const Claim claim = certain("a slot", decode<Claim>(record));
         const bool is_being_evicted =

@@ -151,7 +151,7 @@ Result<> run_blocklist(Runtime& runtime, const Arguments& arguments) {
     const Duration grace = 2 * lease;
     const bool is_writable = arguments.has("--writable");
     Places places(runtime, arguments);
-    places.linger = lease + grace;
+    places.settings.volume.linger = lease + grace;
     const Place place = TRY(places.locate_url(arguments.text("URL")));
     Volume& volume = *TRY(place.datastore()->writable(place.path()));
     if (is_writable && volume.layout().superblock.fencing == Fencing::array)

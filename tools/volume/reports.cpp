@@ -89,7 +89,9 @@ std::string human_time(int64_t nanoseconds) {
 
 Result<std::shared_ptr<Datastore>> own_datastore(Places& places, const Arguments& arguments,
                                                  bool accept_backup_header) {
-    auto datastore = TRY(places.datastore(arguments.text("LUN"), accept_backup_header));
+    places.settings.accept_backup_header = accept_backup_header;
+    places.settings.is_for_writing = true;
+    auto datastore = TRY(places.datastore(arguments.text("LUN")));
     if (datastore->own() != nullptr) return datastore;
     return fail(Code::unsupported,
                 "that LUN holds a VMware volume, and this command is for vmfs-cluster's own");

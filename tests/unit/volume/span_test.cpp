@@ -104,6 +104,24 @@ TEST(a_death_at_any_point_of_spanning_leaves_a_sound_volume_that_can_still_span)
     });
 }
 
+TEST(a_member_that_loses_its_lease_while_spanning_leaves_the_lun_alone) {
+    on_named_volume([](Rig& rig) {
+        const auto second = further_lun(rig, "naa.6002");
+        rig.array.neighbours = {second.get()};
+        const Peer slow = rig.peer();
+        // At its first command to the new LUN after it has taken the volume lock.
+        slow.host->on_send = [&, has_paused = false]() mutable {
+            if (second->commands[Op::read] < 5 || std::exchange(has_paused, true)) return;
+            rig.array.unreachable_from = {slow.host.get()};
+            const Peer other = rig.peer();
+            MUST(other->span(opener_of(*second, other), false));
+        };
+        CHECK(!slow->span(opener_of(*second, slow), false));
+        rig.process.sleep(1min);
+        rig.must_be_sound();
+    });
+}
+
 TEST(a_missing_shrunken_or_foreign_lun_is_named) {
     on_named_volume([](Rig& rig) {
         const auto second = span_with_file(rig);
@@ -126,7 +144,7 @@ TEST(a_missing_shrunken_or_foreign_lun_is_named) {
         CHECK_FAILS(sim::open_volume(rig.array, rig.host()), Code::invalid,
                     "lun-naa.6002, and the LUN has shrunk");
         rig.array.neighbours = {other.get()};
-        CHECK_FAILS(sim::open_volume(rig.array, rig.host()), Code::not_found,
+        CHECK_FAILS(sim::open_volume(rig.array, rig.host()), Code::unreachable,
                     "missing: the device naa.6002, last seen as lun-naa.6002");
     });
 }
@@ -150,11 +168,11 @@ TEST(a_copy_is_read_as_it_is_and_never_written_or_mixed_with_the_original) {
         const auto head_copy = copy_of(rig, rig.array, "naa.7001");
         const auto second_copy = copy_of(rig, *second, "naa.7002");
         head_copy->neighbours = {second.get()};
-        CHECK_FAILS(sim::open_volume(*head_copy, rig.host()), Code::not_found,
+        CHECK_FAILS(sim::open_volume(*head_copy, rig.host()), Code::unreachable,
                     "it is the original");
-        CHECK_FAILS(resign(*head_copy, rig.host()), Code::not_found, "it is the original");
+        CHECK_FAILS(resign(*head_copy, rig.host()), Code::unreachable, "it is the original");
         rig.array.neighbours = {second_copy.get()};
-        CHECK_FAILS(sim::open_volume(rig.array, rig.host()), Code::not_found, "it is a copy");
+        CHECK_FAILS(sim::open_volume(rig.array, rig.host()), Code::unreachable, "it is a copy");
         CHECK_FAILS(resign(rig.array, rig.host()), Code::exists, "is not a copy");
 
         head_copy->neighbours = {second.get(), second_copy.get()};
