@@ -10,7 +10,7 @@ namespace {
 using namespace vmfs;
 using namespace vmfs::sim;
 
-const LunInfo fuzzed_lun{.size = 40 * MiB};
+const LunInfo fuzzed_lun{.size = 56 * MiB, .max_unmap = MiB};
 constexpr std::array fuzzed_files{"/tiny", "/small", "/folder/large"};
 constexpr std::array<uint64_t, 3> fuzzed_places{100, 20'000, 5 * TiB};
 
@@ -32,7 +32,9 @@ void with_array(const Medium& medium,
 }
 
 Result<> populate(Array& array, const std::shared_ptr<Host>& host, Specimen& specimen) {
+    array.info.size -= 16 * MiB;
     const Layout layout = TRY(format_array(array, host, {}));
+    array.info = fuzzed_lun;
     const auto volume = TRY(open_volume(array, host));
     TRY(volume->make_directory(path_of("/folder"), {}));
     std::vector<std::unique_ptr<File>> files;
@@ -42,6 +44,13 @@ Result<> populate(Array& array, const std::shared_ptr<Host>& host, Specimen& spe
         TRY(file.link(path, IfExists::fail));
         TRY(file.write(fuzzed_places.at(index), bytes_of("data"), Durability::forced));
     }
+    File& large = *files.back();
+    TRY(TRY(volume->snapshot(large, path_of("/snapshot"), IfExists::fail))
+            ->link(path_of("/snapshot"), IfExists::fail));
+    TRY(large.write(fuzzed_places.back() + 4096, bytes_of("since"), Durability::forced));
+    TRY(large.store_bitmaps({{"nightly", 64 * KiB, true, true, MiB, std::vector<uint8_t>(8, 1)}},
+                            true));
+    TRY(volume->grow());
     specimen.medium = array.medium;
     specimen.journal = layout.superblock.journal(volume->member()->tenure().slot).value;
     return {};
@@ -89,15 +98,21 @@ void reseal_journal(Medium& medium, uint64_t journal) {
 void use_everything(Volume& volume) {
     (void)volume.check();
     (void)volume.list({});
+    (void)volume.usage();
     for (size_t index = 0; index < fuzzed_files.size(); index++) {
         if (const auto file =
                 volume.open_file(path_of(fuzzed_files.at(index)), LockMode::exclusive)) {
             (void)(*file)->read(fuzzed_places.at(index), Buffer(512));
             (void)(*file)->describe(0, largest_file);
+            (void)(*file)->bitmaps(true);
+            (void)volume.snapshot(**file, path_of("/new"), IfExists::fail);
+            (void)(*file)->write(fuzzed_places.at(index), bytes_of("over"), Durability::forced);
+            (void)(*file)->compact();
             (void)(*file)->write(2 * MiB, bytes_of("more"), Durability::forced);
         }
     }
     (void)volume.remove(path_of(fuzzed_files.back()));
+    (void)volume.remove(path_of("/snapshot"));
     (void)volume.repair([](const Finding&) {});
 }
 

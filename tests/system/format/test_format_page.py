@@ -1,6 +1,8 @@
 """The product writes what docs/format.md says, as a reader made from that page sees it."""
 
+import os
 import random
+import struct
 import uuid
 from dataclasses import replace
 
@@ -132,7 +134,7 @@ def test_a_sparse_file_reaches_all_three_depths(reader):
 def test_provisioned_files_have_all_their_blocks(reader, name, provision, grains):
     address = reader.find("/" + name)
     assert reader.descriptor(address).provision == provision
-    assert [len(written) for _, written in reader.mappings(address).values()] == 3 * [grains]
+    assert [len(each.written) for each in reader.mappings(address).values()] == 3 * [grains]
 
 
 def test_every_name_is_in_the_bucket_of_its_hash(reader):
@@ -174,6 +176,49 @@ def test_a_killed_writer_leaves_its_claim_lock_ledger_and_journal(lab):
     # The spares that it took ahead of need are still the file's.
     blocks = sorted(at for kind, at in reader.owned(address) if kind == page.FILE_BLOCK)
     assert len(blocks) > 1 and blocks == reader.in_use(page.FILE_BLOCK)
+
+
+def test_a_grown_volume_with_snapshots_bitmaps_and_a_mapping_reads_back(lab):
+    volume = Volume.format(lab.lun("file", 32 * MiB))
+    second, device = lab.lun("file", 32 * MiB), lab.lun("file", MiB)
+    os.truncate(volume.lun.backing, 48 * MiB)
+    run("vmfsctl", "grow", volume.lun)
+    run("vmfsctl", "grow", volume.lun, "--add", second)
+    run("vmfsctl", "rdm", volume.url("/rdm"), device)
+    volume.create("/filler", 50 * MiB, "thick")
+    disk = volume.create("/disk", 8 * GiB)
+    volume.io("/disk", "write -P 1 0 8k", "write -P 1 7G 4k")
+    run("vmfsctl", "snapshot", disk, volume.url("/snapshot"))
+    run("qemu-img", "bitmap", "--add", "-f", "vmfs-cluster", disk, "nightly")
+    volume.io("/disk", "write -P 2 4k 4k", "write -P 2 576k 4k")
+
+    reader = page.Reader(volume.lun.backing, second.backing)
+    one, two = b"\1" * 4096, b"\2" * 4096
+    address = reader.find("/disk")
+    assert reader.grains(reader.find("/snapshot")) == {0: one, 4096: one, 7 * GiB: one}
+    assert reader.grains(address) == {0: one, 4096: two, 576 * KiB: two, 7 * GiB: one}
+    file = reader.descriptor(address)
+    assert (file.traits, file.blocks, file.bases) == (5, 3, 1)
+    marked = [(kind, each) for kind in reader.files for each in reader.in_use(kind)]
+    assert sorted(reader.owned(reader.super.root)) == sorted(marked)
+    assert {each >> 56 for _, each in marked} == {0, 1}
+
+    stored = b"\1\2".ljust(8 * GiB // (64 * KiB) // 8, b"\0")
+    entry = struct.pack("<HH7sHIQI", 1, 7, b"nightly", 3, 64 * KiB, 8 * GiB, page.crc32c(stored))
+    assert reader.notes(address) == {"bitmaps": [b"", entry]}
+    assert reader.grains(address, annex=True)[0] == stored[:4096]
+
+    def identity(lun):
+        return f"file.{lun.backing.stat().st_ino:x}"
+
+    mapping = reader.notes(reader.find("/rdm"))["rdm"][1]
+    assert struct.unpack_from("<HHQ", mapping) == (1, 1, MiB)
+    names = [identity(device).encode(), str(device).encode()]
+    assert page.strings(mapping[12:]) == [reader.super.uuid, *names]
+    label = page.part_label(reader.record(1 << 56, b"SPAN"))
+    part = page.part_entry(reader.record(128 * KiB + reader.sector, b"PART"))
+    assert (label.number, label.uuid) == (1, reader.super.uuid)
+    assert page.text(label.device_id) == page.text(part.device_id) == identity(second)
 
 
 def test_the_reader_refuses_a_changed_byte(lab):

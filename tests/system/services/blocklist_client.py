@@ -49,9 +49,10 @@ class BlockListClient:
 
     def _windows(self, extent, image):
         window = f"driver=raw,size={extent['length']},offset="
-        lun = self.luns[extent["lun"]]["name"]
+        portal, target, number = self.luns[extent["lun"]]["name"].split("/")[2:]
+        lun = f"file.transport=tcp,file.portal={portal},file.target={target},file.lun={number}"
         return [
-            f"{window}{extent['lun-offset']},file.driver=iscsi,file.filename={lun}",
+            f"{window}{extent['lun-offset']},file.driver=iscsi,{lun}",
             f"{window}{extent['offset']},file.filename={image}",
         ]
 

@@ -141,7 +141,8 @@ def test_a_wrong_free_count_is_corrected(damage):
 def test_a_file_that_lost_its_name_keeps_its_data(damage):
     at = damage.descriptor("/vm/two")
     descriptor = damage.lun.backing.read_bytes()[at : at + 3 * 512]
-    kept = damage.records(b"CLUS", b"MAPS") | {at: descriptor}
+    its_data = b"\2" * 4  # which the delete unmaps
+    kept = damage.records(b"CLUS", b"MAPS", its_data) | {at: descriptor}
     run("vmfsctl", "rm", damage.volume.url("/vm/two"))
     for place, record in kept.items():
         damage.write(place, record)
