@@ -15,7 +15,7 @@
 #include "base/units.h"
 #include "lun/lease.h"
 #include "lun/scsi.h"
-#include "lun/send_guard.h"
+#include "lun/wire.h"
 
 namespace vmfs {
 namespace {
@@ -81,7 +81,7 @@ public:
         const std::lock_guard lock(mutex_);
         if (readable && context_ != nullptr) {
             heard_++;
-            service(POLLIN);
+            receive();
         }
         transmit();
     }
@@ -125,6 +125,8 @@ private:
     Reply reset(Patience& patience);
     bool await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience);
     void service(int events);
+    void receive();
+    void transmit_soon();
     void transmit();
     void close(const std::string& why);
     void limit_retransmission(Duration tick);
@@ -140,6 +142,9 @@ private:
     std::mutex mutex_;  // guards the rest, and all calls into libiscsi
     iscsi_context* context_ = nullptr;
     int fd_ = -1;
+    std::optional<Wire> wire_;
+    size_t held_back_ = 0;  // commands that wait for others to join them
+    bool is_transmission_due_ = false;
     Duration tick_{};
     bool watching_writes_ = false;
     bool logged_in_ = false;
@@ -165,17 +170,41 @@ void IscsiSession::service(int events) {
     if (iscsi_service(context_, events) < 0 || failing_) close(iscsi_get_error(context_));
 }
 
+void IscsiSession::receive() {
+    const Wire::Use use(*wire_, Instant());
+    // The socket will not report what the wire has read ahead.
+    do {
+        service(POLLIN);
+    } while (context_ != nullptr && wire_->unread() > 0);
+}
+
+// While the target has enough to do, commands are gathered until the loop's next turn.
+void IscsiSession::transmit_soon() {
+    if (3 * ++held_back_ >= calls_.size()) return transmit();
+    if (std::exchange(is_transmission_due_, true)) return;
+    loop_.spawn([self = shared_from_this()] {
+        const std::lock_guard lock(self->mutex_);
+        self->is_transmission_due_ = false;
+        if (self->held_back_ > 0) self->transmit();
+    });
+}
+
 // The only place where bytes go to the socket, and so where leases are checked.
 void IscsiSession::transmit() {
+    held_back_ = 0;
     if (context_ == nullptr) return;
-    bool more = (iscsi_which_events(context_) & POLLOUT) != 0;
+    const auto has_more = [&] {
+        return wire_->unsent() > 0 || (iscsi_which_events(context_) & POLLOUT) != 0;
+    };
+    bool more = has_more();
     if (more && connecting_ == nullptr) {
-        const SendGuard guard(runtime_, fd_,
-                              std::min(send_by_, leased_calls_ > 0 ? lease_->expiry() : forever));
+        const Wire::Use use(*wire_,
+                            std::min(send_by_, leased_calls_ > 0 ? lease_->expiry() : forever));
         service(POLLOUT);
-        if (broken_ && guard.has_expired()) why_broken_ = "it became too late to send";
+        if (context_ != nullptr && !wire_->flush()) close(std::generic_category().message(errno));
+        if (broken_ && wire_->has_expired()) why_broken_ = "it became too late to send";
         if (context_ == nullptr) return;
-        more = (iscsi_which_events(context_) & POLLOUT) != 0;
+        more = has_more();
     } else if (more) {
         pollfd socket{fd_, POLLOUT, 0};
         if (poll(&socket, 1, 0) > 0) service(POLLOUT);
@@ -217,7 +246,7 @@ void IscsiSession::limit_retransmission(Duration tick) {
 bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience) {
     limit_retransmission(patience.tick());
     calls_.push_back(&call);
-    transmit();
+    transmit_soon();
     uint64_t heard = heard_;
     int silent_ticks = 0;
     while (!call.status) {
@@ -369,6 +398,7 @@ Result<std::string> IscsiSession::log_in(const std::string& address, const Iscsi
         close(iscsi_get_error(context_));
     } else {
         fd_ = iscsi_get_fd(context_);
+        wire_.emplace(runtime_, fd_);
         watching_writes_ = true;
         loop_.watch(fd_, shared_from_this(), true);
         await(connected, lock, patience);

@@ -4,15 +4,17 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
-ssize_t send(int fd, const void* data, size_t length, int flags) {
+ssize_t sendmsg(int fd, const struct msghdr* message, int flags) {
     static int has_stopped;
-    const ssize_t sent = sendto(fd, data, length, flags, (struct sockaddr*)NULL, 0);
-    const unsigned char* header = data;
-    const int is_command = length == 48 && (header[0] & 0x3f) == 0x01;
-    if (is_command && !has_stopped && memcmp(header + 5, "\x00\x0c\x00", 3) == 0) {
-        has_stopped = 1;
-        raise(SIGSTOP);
-    }
+    const unsigned char* header = message->msg_iov[0].iov_base;
+    const int is_command = message->msg_iov[0].iov_len >= 48 && (header[0] & 0x3f) == 0x01;
+    if (!is_command || has_stopped || memcmp(header + 5, "\x00\x0c\x00", 3) != 0)
+        return syscall(SYS_sendmsg, fd, message, flags);
+    has_stopped = 1;
+    const ssize_t sent = syscall(SYS_sendto, fd, header, 48, flags, NULL, 0);
+    raise(SIGSTOP);
     return sent;
 }

@@ -1,9 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include <sys/socket.h>
-#include <unistd.h>
 
 #include "lun/scsi.h"
-#include "lun/send_guard.h"
 #include "unit/volume/rig.h"
 
 using namespace vmfs;
@@ -79,21 +76,5 @@ TEST(losing_one_path_fences_nobody_and_the_path_comes_back) {
         rig.process.sleep(60s);
         CHECK_EQ(peer->lun().paths().status()[0].state, PathState::optimized);
         CHECK_EQ(peer->member()->status().lapses, 0);
-    });
-}
-
-TEST(a_guarded_socket_takes_no_byte_after_the_deadline) {
-    sim::simulate([](Runtime& runtime) {
-        std::array<int, 2> ends{};
-        CHECK_EQ(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()), 0);
-        char byte = 'x';
-        const iovec piece{&byte, 1};
-        const SendGuard guard(runtime, ends[0], runtime.now() + 1s);
-        CHECK_EQ(send(ends[0], &byte, 1, 0), 1);
-        runtime.sleep(1s);
-        CHECK_EQ(send(ends[0], &byte, 1, 0), -1);
-        CHECK_EQ(writev(ends[0], &piece, 1), -1);
-        CHECK_EQ(writev(ends[1], &piece, 1), 1);
-        for (const int end : ends) close(end);
     });
 }

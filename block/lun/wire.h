@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Stands between libiscsi and its socket, for two reasons.
+//
+// One call into libiscsi sends its whole queue. A stop signal takes effect between two system
+// calls, so a process that was frozen there would go on sending when it woke, long after its lease
+// check. Here the check comes before each system call.
+//
+// And libiscsi makes a system call for each header and each data segment. Here short ones are
+// gathered on the way out, and read ahead on the way in.
+//
+// libiscsi has no hook for this, so the program has its own send(), writev(), recv() and readv().
+// They pass straight on to the C library's unless this thread is inside a Wire::Use.
+#pragma once
+
+#include <sys/uio.h>
+
+#include <span>
+#include <vector>
+
+#include "base/bytes.h"
+#include "base/runtime.h"
+
+namespace vmfs {
+
+class Wire {
+public:
+    Wire(Runtime& runtime, int fd);
+
+    // While it lives, this thread's I/O on the socket goes through the wire, and nothing is sent
+    // from `deadline` on.
+    class Use {
+    public:
+        Use(Wire& wire, Instant deadline);
+        Use(const Use&) = delete;
+        Use& operator=(const Use&) = delete;
+        ~Use();
+    };
+
+    // These need a Use. They return what the system call would, and set errno.
+    ssize_t write(std::span<const iovec> pieces);
+    ssize_t read(std::span<const iovec> pieces);
+    // Returns false if the socket has failed, or it is too late.
+    bool flush();
+
+    [[nodiscard]] int fd() const { return fd_; }
+    [[nodiscard]] bool has_expired() const { return runtime_.now() >= deadline_; }
+    [[nodiscard]] size_t unsent() const { return out_.size(); }
+    [[nodiscard]] size_t unread() const { return in_end_ - in_start_; }
+
+private:
+    ssize_t send_with(std::span<const iovec> pieces);
+
+    Runtime& runtime_;
+    const int fd_;
+    Instant deadline_ = forever;
+    std::vector<uint8_t> out_;
+    Buffer in_;
+    size_t in_start_ = 0;
+    size_t in_end_ = 0;
+    bool is_drained_ = false;      // the socket has been emptied during this Use
+    bool has_long_reads_ = false;  // the last data segment was
+};
+
+}  // namespace vmfs
