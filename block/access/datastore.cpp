@@ -57,11 +57,19 @@ Result<std::shared_ptr<Datastore>> DatastorePool::open(const LunAddress& address
     const std::string key =
         fmt::format("{} {} {}", text_of(header->layout.superblock.uuid), lun.info().device_id,
                     address.file.empty() ? address.name() : "");
+    const auto named = named_luns(key, address);
     if (auto known = find(key)) return known;
 
     lun.paths().on_change(settings.on_path);
     VolumeSettings volume_settings = settings.volume;
-    volume_settings.find_lun = finder_beside(runtime_, address, settings.lun);
+    volume_settings.find_lun = [&runtime = runtime_, address, named,
+                                of = settings.lun](const LunSearch& search) {
+        LunAddress head = address;
+        std::unique_lock lock(named->mutex);
+        head.span = named->texts;
+        lock.unlock();
+        return finder_beside(runtime, head, of)(search);
+    };
     auto volume = std::make_unique<Volume>(std::move(connection.loop), std::move(connection.lun),
                                            *header, std::move(volume_settings));
     TRY(about(address.name(), volume->prepare()));
@@ -74,6 +82,19 @@ Result<std::shared_ptr<Datastore>> DatastorePool::open(const LunAddress& address
     const std::lock_guard lock(mutex_);
     volumes_[key] = datastore;
     return datastore;
+}
+
+std::shared_ptr<DatastorePool::NamedLuns> DatastorePool::named_luns(const std::string& key,
+                                                                    const LunAddress& address) {
+    const std::lock_guard lock(mutex_);
+    auto named = named_luns_[key].lock();
+    if (!named) named_luns_[key] = named = std::make_shared<NamedLuns>();
+    const std::lock_guard adding(named->mutex);
+    for (const std::string& text : address.span) {
+        if (std::ranges::find(named->texts, text) == named->texts.end())
+            named->texts.push_back(text);
+    }
+    return named;
 }
 
 std::shared_ptr<Datastore> DatastorePool::find(const std::string& key) {

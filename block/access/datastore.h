@@ -74,11 +74,19 @@ public:
                                             const DatastoreSettings& settings);
 
 private:
+    // What all who have opened a volume have given as `span`.
+    struct NamedLuns {
+        std::mutex mutex;
+        std::vector<std::string> texts;
+    };
+
+    std::shared_ptr<NamedLuns> named_luns(const std::string& key, const LunAddress& address);
     std::shared_ptr<Datastore> find(const std::string& key);
 
     Runtime& runtime_;
     std::mutex mutex_;
     std::map<std::string, std::weak_ptr<Datastore>> volumes_;
+    std::map<std::string, std::weak_ptr<NamedLuns>> named_luns_;
 };
 
 // In own_datastore.cpp.

@@ -16,6 +16,12 @@ bool is_refusal(const Error& error) {
            error.code == Code::timed_out;
 }
 
+// An array may answer a command that it cannot do with "try again", for ever.
+Terms briefly(const Lun& lun, Terms terms) {
+    terms.patience = std::min(terms.patience, 2 * lun.timing().landing_bound);
+    return terms;
+}
+
 ConstBytes zero_bytes(size_t length) {
     static const Buffer zeros(Offloads::longest);
     return zeros.bytes(0, length);
@@ -47,10 +53,7 @@ Result<> Offloads::attempt(const Key& key, Lun& part, const LunCommand& command,
             TRY(part.write(command.offset + distance, opposite, Durability::cached, terms));
         }
     }
-    // An array may answer a command that it cannot do with "try again", for ever.
-    Terms brief = terms;
-    brief.patience = std::min(terms.patience, 2 * part.timing().landing_bound);
-    const auto answer = part.run(command, brief);
+    const auto answer = part.run(command, briefly(part, terms));
     if (!answer && !is_refusal(answer.error())) return Failure(answer.error());
     bool is_wrong = failed_with(answer, Code::unsupported) && !record.is_proven;
     for (const auto& [distance, sample] : samples) {
@@ -128,12 +131,14 @@ Result<> Offloads::unmap(uint64_t offset, uint64_t length, const Terms& terms) {
     Lun& part = *TRY(lun_.part_at(offset));
     for (const uint64_t end = offset + length; offset < end && can_unmap(offset);) {
         const uint64_t step = std::min({end - offset, longest_unmap, part.info().max_unmap});
-        const auto answer = part.run({.op = Op::unmap, .offset = offset, .length = step}, terms);
+        const auto answer =
+            part.run({.op = Op::unmap, .offset = offset, .length = step}, briefly(part, terms));
         if (!answer && !is_refusal(answer.error())) return Failure(answer.error());
         if (answer) counters.unmapped_bytes += step;
         const std::lock_guard lock(mutex_);
         unsigned& failures = records_[{Op::unmap, part_of(offset), ""}].failures;
         failures = answer ? 0 : failures + 1;
+        if (failed_with(answer, Code::timed_out)) return Failure(answer.error());
         offset += step;
     }
     return {};

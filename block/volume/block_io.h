@@ -26,6 +26,7 @@ enum class Need {
     blocks,
     pages,
     commit,
+    outdating,  // of the stored bitmaps
     ownership,  // of the leaf, which may be shared
     solitude,   // it must rewrite part of a sector, with no other request in flight
 };

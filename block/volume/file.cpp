@@ -102,12 +102,12 @@ Result<> File::set_attributes(const Ownership& owner, int64_t modified) {
 }
 
 Result<> File::snapshot_into(File& copy) {
-    return file_->call(Wait::progress,
+    return file_->call(Wait::takeover,
                        [other = copy.file_](OpenFile& file) { return file.snapshot_into(*other); });
 }
 
 Result<> File::take_contents_of(File& other) {
-    return file_->call(Wait::progress, [from = other.file_](OpenFile& file) {
+    return file_->call(Wait::takeover, [from = other.file_](OpenFile& file) {
         return file.take_contents_of(*from);
     });
 }
@@ -177,7 +177,7 @@ Result<> File::store_bitmaps(std::vector<StoredBitmap> bitmaps, bool are_final) 
 }
 
 Result<> File::outdate_bitmaps() {
-    return file_->begin_change();
+    return file_->outdate_bitmaps();
 }
 
 const DeviceMapping* File::mapping() const {

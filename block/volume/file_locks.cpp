@@ -118,7 +118,8 @@ Result<std::optional<HeldLock>> FileLocks::attempt(const LockRequest& request, A
 
     auto pin = TRY(mount_.ledger().pin(address));
     if (request.mode == LockMode::exclusive) {
-        lock.take(mount_.tenure(), request.purpose);
+        lock.take(mount_.tenure(),
+                  mount_.settings.holds_briefly ? LockPurpose::tidy : request.purpose);
     } else {
         lock.share(mount_.tenure().slot, request.mode);
     }

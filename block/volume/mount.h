@@ -42,7 +42,9 @@ struct VolumeSettings {
     // compacts its open files.
     bool is_resident = false;
     unsigned low_space_percent = 10;
-    Duration linger = 0s;  // how much longer than others it keeps its locks if it dies
+    bool holds_briefly = false;  // others wait for its files, instead of being refused
+    bool locks_plainly = false;  // never optimistically; for measurements
+    Duration linger = 0s;        // how much longer than others it keeps its locks if it dies
 };
 
 struct VolumeCounters {

@@ -26,6 +26,7 @@ OpenFile::OpenFile(Mount& mount, MappingCache& cache, FileId file, std::string p
 
 // Needs `editing_`. Returns what it needs in its turn: verification, or solitude to copy a leaf.
 Result<Need> OpenFile::meet_while_editing(Need need, uint64_t offset) {
+    if (need == Need::outdating) return outdate_annex().map([] { return Need::nothing; });
     if (held_.mode != LockMode::exclusive) return Need::nothing;
     if (need == Need::commit) return io_.commit(held_);
     if (need == Need::ownership) {
@@ -96,6 +97,7 @@ Result<> OpenFile::store_small(SmallContent content, bool as_tree) {
 Result<> OpenFile::write_copy(uint64_t offset, const SmallContent& data) {
     const Solitude alone(*this);
     TRY(check_writable(offset, data.size()));
+    TRY(outdate_annex());
     if (!is_tree_ && offset + data.size() <= largest_small_file) {
         SmallContent content = small_;
         content.resize(std::max(content.size(), offset + data.size()));
@@ -309,7 +311,7 @@ Result<> OpenFile::resize_alone(uint64_t size, std::optional<Provision> provisio
                    : fail(Code::unsupported, "{} stands for a LUN, which only the array can resize",
                           path_);
     }
-    if (annex_is_current_) TRY(outdate_annex());
+    TRY(outdate_annex());
     // A thick or zeroed file stays so, whatever is asked for.
     const Provision how = this->size() == 0 && provision
                               ? *provision

@@ -30,8 +30,7 @@ public:
     Result<Extent> locate(uint64_t offset, uint64_t length);
     Result<> fill(uint64_t offset, uint64_t length,
                   const std::function<Result<>(VolumeOffset)>& fill);
-    // Comes before any change to the data.
-    Result<> begin_change();
+    Result<> outdate_bitmaps();
     // A request to the LUN that the file maps, under the file's lock.
     Result<> use_device(bool writes, const std::function<Result<>(RawDevice&)>& request);
 
@@ -69,7 +68,6 @@ public:
     Result<> become_mapping(const DeviceMapping& mapping);
     Result<std::vector<StoredBitmap>> bitmaps(bool with_bits);
     Result<> store_bitmaps(const std::vector<StoredBitmap>& bitmaps, bool are_final);
-    Result<> outdate_annex();
 
     // Runs a job that takes this file on the volume's loop.
     template <typename Function>
@@ -99,6 +97,7 @@ private:
     Result<Need> meet_while_editing(Need need, uint64_t offset);
     Result<> write_while_alone(uint64_t offset, ConstBytes data);
     Result<> check_exclusive();
+    Result<> outdate_annex();
     Result<> load_notes(const Descriptor& descriptor);
     Result<uint64_t> fold(uint64_t leaf, uint64_t budget);
     Result<bool> compact_a_little();

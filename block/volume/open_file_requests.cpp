@@ -115,6 +115,7 @@ Result<> OpenFile::write_piece(uint64_t offset, IoVector data, Durability durabi
     bool needs_solitude = false;
     TRY(serve(offset, [&]() -> Result<Need> {
         TRY(check_writable(offset, data.size()));
+        if (annex_is_current_) return Need::outdating;
         const Need need =
             is_tree_ ? TRY(io_.write(offset, data, durability, false)) : Need::solitude;
         needs_solitude = need == Need::solitude;
@@ -126,7 +127,6 @@ Result<> OpenFile::write_piece(uint64_t offset, IoVector data, Durability durabi
 Result<> OpenFile::write(uint64_t offset, IoVector data, Durability durability) {
     mount_.counters.writes.fetch_add(1, std::memory_order_relaxed);
     TRY(check_writable(offset, data.size()));
-    TRY(begin_change());
     TRY(make_room_for(offset + data.size()));
     TRY(for_each_block(mount_.runtime, offset, data, [&](uint64_t at, IoVector piece) {
         return write_piece(at, piece, durability);
@@ -180,10 +180,10 @@ Result<> OpenFile::fill(uint64_t offset, uint64_t length,
                         const std::function<Result<>(VolumeOffset)>& fill) {
     INVARIANT((offset | length) % grain_size == 0 && offset % block_size + length <= block_size);
     TRY(check_writable(offset, length));
-    TRY(begin_change());
     TRY(make_room_for(offset + length));
     TRY(serve(offset, [&]() -> Result<Need> {
         TRY(check_writable(offset, length));
+        if (annex_is_current_) return Need::outdating;
         if (!is_tree_) return fail(Code::unsupported, "{} has no blocks", path_);
         return io_.fill(offset, length, fill);
     }));
@@ -191,12 +191,9 @@ Result<> OpenFile::fill(uint64_t offset, uint64_t length,
     return {};
 }
 
-Result<> OpenFile::begin_change() {
-    if (!annex_is_current_.load(std::memory_order_acquire)) return {};
-    return call(Wait::request, [](OpenFile& file) {
-        const std::unique_lock turn(file.editing_);
-        return file.outdate_annex();
-    });
+Result<> OpenFile::outdate_bitmaps() {
+    if (!annex_is_current_) return {};
+    return call(Wait::request, [](OpenFile& file) { return file.meet(Need::outdating); });
 }
 
 Result<> OpenFile::use_device(bool writes, const std::function<Result<>(RawDevice&)>& request) {
@@ -234,6 +231,7 @@ Result<> OpenFile::unwrite(uint64_t offset, uint64_t end, Space space) {
     return call(Wait::request, [=](OpenFile& file) -> Result<> {
         const Solitude alone(file);
         TRY(file.check_writable(offset, end - offset));
+        TRY(file.outdate_annex());
         TRY(file.meet_alone(Need::commit));
         file.io_.forget_range(offset, end);
         return unwrite_range(file.mount_, file.held_, offset, end, space);
@@ -242,7 +240,6 @@ Result<> OpenFile::unwrite(uint64_t offset, uint64_t end, Space space) {
 
 Result<> OpenFile::write_zeros(uint64_t offset, uint64_t length, Space space) {
     TRY(check_writable(offset, length));
-    TRY(begin_change());
     const uint64_t end = offset + length;
     TRY(make_room_for(end));
     if (!is_tree_) return write(offset, Buffer(length), Durability::cached);
@@ -258,6 +255,7 @@ Result<> OpenFile::write_zeros(uint64_t offset, uint64_t length, Space space) {
     }
     return serve(offset, [&]() -> Result<Need> {
         TRY(check_writable(offset, length));
+        if (annex_is_current_) return Need::outdating;
         io_.extend_to(end);
         return Need::nothing;
     });
@@ -266,7 +264,6 @@ Result<> OpenFile::write_zeros(uint64_t offset, uint64_t length, Space space) {
 Result<> OpenFile::discard(uint64_t offset, uint64_t length) {
     TRY(check_writable(offset, length));
     if (!is_tree_ || provision_ != Provision::thin) return {};
-    TRY(begin_change());
     const uint64_t end = offset + length;
     return unwrite(round_up(offset, grain_size),
                    end >= size() ? round_up(end, grain_size) : round_down(end, grain_size),

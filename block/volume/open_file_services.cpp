@@ -5,6 +5,8 @@
 
 namespace vmfs {
 
+constexpr uint64_t leaves_at_a_look = 16;
+
 Result<> OpenFile::check_exclusive() {
     if (mode_ == LockMode::exclusive) return {};
     return fail(Code::read_only, "{} is not locked for writing", path_);
@@ -39,6 +41,7 @@ Result<> OpenFile::take_contents_of(OpenFile& other) {
     const Solitude alone(*this);
     const Solitude other_alone(other);
     TRY(check_exclusive());
+    TRY(other.check_exclusive());
     if (device_)
         return fail(Code::unsupported, "{} stands for a LUN, and cannot be reverted", path_);
     TRY(refuse_stale(path_, warning()));
@@ -65,7 +68,8 @@ Result<uint64_t> OpenFile::compact() {
     TRY(meet(Need::commit));
     uint64_t freed = 0;
     if (TRY(read_descriptor(mount_.disk, id())).bases == 0) return freed;
-    for (uint64_t leaf = 0; TRY(find_foldable(mount_, id(), leaf, data_leaves));) {
+    for (uint64_t leaf = 0; leaf < data_leaves; mount_.service.note_progress()) {
+        if (!TRY(find_foldable(mount_, id(), leaf, leaves_at_a_look))) continue;
         const uint64_t blocks = TRY(fold(leaf, 16 * MiB));
         freed += blocks * block_size;
         if (blocks == 0) leaf++;
@@ -75,7 +79,6 @@ Result<uint64_t> OpenFile::compact() {
 
 // Returns whether there is more to do at once.
 Result<bool> OpenFile::compact_a_little() {
-    constexpr uint64_t leaves_at_a_look = 16;
     if (!mount_.settings.is_resident || !compacts_ || !may_share_ || mode_ != LockMode::exclusive ||
         TRY(read_descriptor(mount_.disk, id())).bases == 0)
         return false;

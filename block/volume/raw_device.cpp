@@ -159,6 +159,13 @@ Result<> RawDevice::discard(uint64_t offset, uint64_t length) {
 }
 
 Result<> RawDevice::pass_through(RawCommand& command, IoVector data) {
+    // It could name any LUN of the array, the volume's own among them.
+    constexpr uint8_t extended_copy = 0x83;
+    if (command.cdb[0] == extended_copy) {
+        command.status = 2;  // CHECK CONDITION: ILLEGAL REQUEST, INVALID COMMAND OPERATION CODE
+        command.sense = {0x70, 0, 0x05, 0, 0, 0, 0, 10, 0, 0, 0, 0, 0x20, 0, 0, 0, 0, 0};
+        return {};
+    }
     command.verbatim = true;
     TRY(lun_->run({.op = Op::raw, .data = data, .raw = &command}, lun_->bounded()));
     return {};

@@ -174,8 +174,7 @@ Result<> trade_contents(Mount& mount, const HeldLock& one, const HeldLock& other
             std::swap(*records[0], *records[1]);
         }
         const auto data_fields = [](Descriptor& file) {
-            return std::tie(file.size, file.form, file.provision, file.blocks, file.bases,
-                            file.traits);
+            return std::tie(file.size, file.form, file.blocks, file.bases, file.traits);
         };
         auto first = data_fields(nodes[0].descriptor);
         auto second = data_fields(nodes[1].descriptor);
@@ -185,6 +184,7 @@ Result<> trade_contents(Mount& mount, const HeldLock& one, const HeldLock& other
             (nodes[0].descriptor.flags ^ nodes[1].descriptor.flags) & ~Descriptor::unlinked;
         for (Node& node : nodes) {
             node.descriptor.flags ^= different;
+            if (node.descriptor.form != Form::tree) node.descriptor.provision = Provision::thin;
             node.descriptor.releases++;
             node.touch();
             node.save();
@@ -242,7 +242,7 @@ Result<bool> find_foldable(Mount& mount, FileId file, uint64_t& leaf, uint64_t m
     };
     for (; leaf < data_leaves && most > 0; most--) {
         const LeafContent content = TRY(read_leaf(mount.disk, mount.layout(), file.address, leaf));
-        mount.service.note_progress();
+
         const bool is_shared =
             content.page && TRY(shares.is_shared(Resource::pointer_block, content.page));
         for (const Mapping& mapping : content.mappings) {

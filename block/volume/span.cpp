@@ -91,7 +91,7 @@ Result<> attach_parts(Lun& head, const Layout& layout, const LunFinder& find, Wa
     for (size_t number = head.part_count(); number <= layout.parts.size(); number++) {
         const PartEntry& entry = layout.parts[number - 1];
         const auto is_right = [&](Lun& lun) { return check_part(lun, layout, number, wanted); };
-        auto found = find ? find({entry.name, is_right, wanted == Wanted::copies})
+        auto found = find ? find({entry.name, is_right, holds_a_copy(head, layout.superblock)})
                           : fail(Code::not_found, "nowhere is known to look");
         if (!found) {
             return fail(Code::unreachable,

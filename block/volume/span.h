@@ -15,7 +15,7 @@ Failure refuse_copy(const Lun& head, const Superblock& superblock);
 enum class Wanted {
     originals,
     copies,  // only where the user says: nothing tells one copy from another
-    moved,   // either
+    moved,   // either; if the first LUN has moved, only where the user says
 };
 
 // Finds and attaches the LUNs that `head` lacks, and checks that none has shrunk.

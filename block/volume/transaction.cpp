@@ -45,8 +45,9 @@ Result<> Transaction::guard(VolumeOffset lock) {
     bool worth_waiting = false;
     const auto found = TRY(look_at(lock, worth_waiting));
     if (!found) return conflict();
-    guards_.emplace(lock, *found);
-    return {};
+    Guard& guard = guards_.emplace(lock, *found).first->second;
+    return mount_.settings.locks_plainly && mount_.member() != nullptr ? take({&guard})
+                                                                       : Result<>();
 }
 
 void Transaction::adopt(VolumeOffset lock, uint64_t generation) {

@@ -115,8 +115,8 @@ Result<> Volume::revert(File& file, const VolumePath& snapshot) {
         }));
     TRY(source->snapshot_into(*other));
     TRY(source->close());
-    TRY(file.take_contents_of(*other));
-    return other->close();
+    // The old contents are deleted in the background, as `other` dies.
+    return file.take_contents_of(*other);
 }
 
 Result<> Volume::map_device(const VolumePath& path, const Ownership& owner, LunOpener open,

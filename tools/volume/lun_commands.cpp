@@ -46,7 +46,7 @@ Result<> run_resignature(Runtime& runtime, const Arguments& arguments) {
     if (!resigned && resigned.error().code != Code::exists) return Failure(resigned.error());
     const auto datastore = TRY(own_datastore(places, arguments));
     if (resigned) TRY(datastore->own()->recover());
-    Facts facts = layout_facts(datastore->own()->layout());
+    Facts facts = TRY(datastore->info());
     facts.emplace_back("was-copy", resigned.has_value());
     print_facts(facts, arguments);
     return {};

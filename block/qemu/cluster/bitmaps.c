@@ -15,21 +15,18 @@ static void vmfs_cluster_load_bitmap(void *opaque, const VmfsBitmap *stored)
     uint64_t size = stored->file_size;
     Error *err = NULL;
 
-    /* One that is here already came with the migration, or was busy. */
-    if (bitmap && !stored->bits) {
+    /* One that is here already is still true, or came with the migration. */
+    if (bitmap) {
         return;
     }
-    if (!bitmap) {
-        bitmap = bdrv_create_dirty_bitmap(bs, stored->granularity, stored->name,
-                                          &err);
-    }
+    bitmap =
+        bdrv_create_dirty_bitmap(bs, stored->granularity, stored->name, &err);
     if (!bitmap) {
         warn_report_err(err);
         return;
     }
     bdrv_dirty_bitmap_set_persistence(bitmap, true);
-    if (!stored->bits || size != bdrv_dirty_bitmap_size(bitmap) ||
-        stored->granularity != bdrv_dirty_bitmap_granularity(bitmap)) {
+    if (!stored->bits || size != bdrv_dirty_bitmap_size(bitmap)) {
         bdrv_dirty_bitmap_set_inconsistent(bitmap);
         return;
     }
@@ -41,6 +38,28 @@ static void vmfs_cluster_load_bitmap(void *opaque, const VmfsBitmap *stored)
     }
 }
 
+/*
+ * The bitmaps stay through an inactivation, since QEMU may go on without
+ * activating. They are out of date if anyone else has had the file since.
+ */
+static void vmfs_cluster_outdate_bitmaps(BlockDriverState *bs)
+{
+    BdrvDirtyBitmap *bitmap, *next;
+
+    for (bitmap = bdrv_dirty_bitmap_first(bs); bitmap; bitmap = next) {
+        next = bdrv_dirty_bitmap_next(bitmap);
+        bdrv_dirty_bitmap_skip_store(bitmap, false);
+        if (!bdrv_dirty_bitmap_get_persistence(bitmap)) {
+            continue;
+        }
+        if (bdrv_dirty_bitmap_check(bitmap, BDRV_BITMAP_BUSY, NULL)) {
+            bdrv_dirty_bitmap_set_inconsistent(bitmap);
+        } else {
+            bdrv_release_dirty_bitmap(bitmap);
+        }
+    }
+}
+
 void vmfs_cluster_load_bitmaps(BlockDriverState *bs)
 {
     BDRVVmfsClusterState *s = bs->opaque;
@@ -48,6 +67,11 @@ void vmfs_cluster_load_bitmaps(BlockDriverState *bs)
 
     if (!vmfs_node_keeps_bitmaps(s->node)) {
         return;
+    }
+    /* Giving the lock up and taking it back count one each. */
+    if (s->generation &&
+        vmfs_node_lock_generation(s->node) != s->generation + 2) {
+        vmfs_cluster_outdate_bitmaps(bs);
     }
     /* A bitmap takes its size from this, which QEMU would set only later. */
     bs->total_sectors = DIV_ROUND_UP(vmfs_node_size(s->node), BDRV_SECTOR_SIZE);
@@ -94,12 +118,12 @@ static int vmfs_cluster_do_store_bitmaps(VmfsClusterCall *call)
                                    all->len, &call->error);
 }
 
-int vmfs_cluster_store_bitmaps(BlockDriverState *bs, bool release, Error **errp)
+int vmfs_cluster_store_bitmaps(BlockDriverState *bs, Error **errp)
 {
     BDRVVmfsClusterState *s = bs->opaque;
     g_autoptr(GArray) all = g_array_new(false, false, sizeof(VmfsBitmap));
     VmfsClusterCall call = {vmfs_cluster_do_store_bitmaps, s, all};
-    BdrvDirtyBitmap *bitmap, *next;
+    BdrvDirtyBitmap *bitmap;
     int ret = 0;
 
     FOR_EACH_DIRTY_BITMAP(bs, bitmap)
@@ -118,14 +142,6 @@ int vmfs_cluster_store_bitmaps(BlockDriverState *bs, bool release, Error **errp)
     }
     for (guint i = 0; i < all->len; i++) {
         g_free(g_array_index(all, VmfsBitmap, i).bits);
-    }
-    for (bitmap = bdrv_dirty_bitmap_first(bs); release && bitmap;
-         bitmap = next) {
-        next = bdrv_dirty_bitmap_next(bitmap);
-        if (bdrv_dirty_bitmap_get_persistence(bitmap) &&
-            !bdrv_dirty_bitmap_check(bitmap, BDRV_BITMAP_BUSY, NULL)) {
-            bdrv_release_dirty_bitmap(bitmap);
-        }
     }
     return ret;
 }

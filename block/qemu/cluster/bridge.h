@@ -66,11 +66,16 @@ int vmfs_node_truncate(VmfsNode *node, uint64_t size, VmfsProvision provision,
 int vmfs_nodes_snapshot(VmfsNode *const *nodes, const char *const *paths,
                         size_t count, char **error);
 int vmfs_node_revert(VmfsNode *node, const char *snapshot, char **error);
-/* These act on the node's volume. @add may be NULL. */
-int vmfs_node_remove_file(VmfsNode *node, const char *path, char **error);
-int vmfs_node_grow(VmfsNode *node, const char *add, bool force, char **error);
+
+/* A node's volume, for one of the three calls below. Each of them frees it. */
+typedef struct VmfsVolume VmfsVolume;
+VmfsVolume *vmfs_node_volume(VmfsNode *node);
+int vmfs_volume_remove(VmfsVolume *volume, const char *path, char **error);
+/* @add may be NULL. */
+int vmfs_volume_grow(VmfsVolume *volume, const char *add, bool force,
+                     char **error);
 /* A VmfsClusterUsage, in JSON. */
-int vmfs_node_usage(VmfsNode *node, char **json, char **error);
+int vmfs_volume_usage(VmfsVolume *volume, char **json, char **error);
 
 /* Sets *@value to NULL if there is no such note. */
 int vmfs_node_get_note(VmfsNode *node, const char *name, void **value,
@@ -134,6 +139,7 @@ int64_t vmfs_node_status(VmfsNode *node, uint64_t offset, uint64_t bytes,
 int64_t vmfs_node_size(VmfsNode *node);
 int64_t vmfs_node_allocated(VmfsNode *node);
 
+uint64_t vmfs_node_lock_generation(VmfsNode *node);
 uint32_t vmfs_node_alignment(VmfsNode *node);
 /* It carries the options that reach the LUN, so names resolve against it. */
 char *vmfs_node_url(VmfsNode *node);

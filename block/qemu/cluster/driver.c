@@ -190,7 +190,7 @@ static void vmfs_cluster_close(BlockDriverState *bs)
     Error *err = NULL;
 
     QTAILQ_REMOVE(&vmfs_cluster_nodes, s, next);
-    if (vmfs_cluster_store_bitmaps(bs, false, &err) < 0) {
+    if (vmfs_cluster_store_bitmaps(bs, &err) < 0) {
         warn_report_err(g_steal_pointer(&err));
     }
     if (vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_close, s}, &err)) {

@@ -15,6 +15,8 @@ typedef struct BDRVVmfsClusterState {
     /* What the node has, or takes when it is activated. */
     VmfsAccess access;
     bool inactive;
+    /* The lock's when the node last gave it up, or 0. */
+    uint64_t generation;
     QTAILQ_ENTRY(BDRVVmfsClusterState) next;
 } BDRVVmfsClusterState;
 
@@ -96,8 +98,7 @@ int GRAPH_RDLOCK vmfs_cluster_check_users(BlockDriverState *bs, Error **errp);
 
 /* bitmaps.c */
 void vmfs_cluster_load_bitmaps(BlockDriverState *bs);
-int vmfs_cluster_store_bitmaps(BlockDriverState *bs, bool release,
-                               Error **errp);
+int vmfs_cluster_store_bitmaps(BlockDriverState *bs, Error **errp);
 /* Makes them read-only, or not, as the node is. */
 void vmfs_cluster_reopen_bitmaps(BlockDriverState *bs);
 bool vmfs_cluster_has_writable_bitmaps(BlockDriverState *bs);

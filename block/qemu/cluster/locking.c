@@ -4,6 +4,7 @@
 #include "qemu/osdep.h"
 #include "block/block-io.h"
 #include "block/block_int.h"
+#include "block/dirty-bitmap.h"
 #include "qapi/error.h"
 #include "qapi/qapi-commands-block-core.h"
 #include "qemu/error-report.h"
@@ -114,7 +115,7 @@ int vmfs_cluster_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
                                 Error **errp)
 {
     if (!(state->flags & BDRV_O_RDWR)) {
-        return vmfs_cluster_store_bitmaps(state->bs, false, errp);
+        return vmfs_cluster_store_bitmaps(state->bs, errp);
     }
     if (!vmfs_cluster_always_writes(state->flags)) {
         return 0;
@@ -140,15 +141,21 @@ int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs)
     if (!qmp_blockdev_set_active) {
         return bdrv_flush(bs);
     }
-    /* If this fails they are inconsistent, which is no reason to stay. */
-    if (vmfs_cluster_store_bitmaps(bs, true, &err) < 0) {
+    /*
+     * QEMU does not drain first, and the stored bitmaps must miss no write. If
+     * they cannot be stored they are inconsistent, which is no reason to stay.
+     */
+    bdrv_drained_begin(bs);
+    if (vmfs_cluster_store_bitmaps(bs, &err) < 0) {
         warn_report_err(g_steal_pointer(&err));
     }
+    s->generation = vmfs_node_lock_generation(s->node);
     ret = vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_inactivate, s},
                             &err);
 
     /* After a timeout, too, the lock may go. */
     s->inactive = true;
+    bdrv_drained_end(bs);
     if (ret < 0) {
         error_report_err(err);
         return ret;
@@ -201,6 +208,10 @@ int coroutine_fn vmfs_cluster_co_relock(BlockDriverState *bs)
     if (vmfs_cluster_error(ret, &error, &err) < 0) {
         warn_report_err(err);
         return ret;
+    }
+    if (vmfs_node_lock_generation(s->node) != s->generation + 2 &&
+        !bdrv_has_readonly_bitmaps(bs)) {
+        bdrv_set_dirty(bs, 0, bs->total_sectors * BDRV_SECTOR_SIZE);
     }
     qatomic_set(&s->inactive, false);
     return 0;

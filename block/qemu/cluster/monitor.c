@@ -87,31 +87,26 @@ BlockDriverState *vmfs_cluster_find(const char *name, Error **errp)
     return bs;
 }
 
-/* The caller drops the reference, which keeps the node while it waits. */
-static BlockDriverState *coroutine_fn vmfs_cluster_co_hold(const char *name,
-                                                           Error **errp)
+/* It does not keep the node, which QEMU may close while the command waits. */
+static VmfsVolume *coroutine_fn vmfs_cluster_co_volume(const char *name,
+                                                       Error **errp)
 {
     BlockDriverState *bs;
 
     GRAPH_RDLOCK_GUARD();
     bs = vmfs_cluster_find(name, errp);
-    if (bs) {
-        bdrv_ref(bs);
-    }
-    return bs;
+    return bs ? vmfs_node_volume(vmfs_cluster_node(bs)) : NULL;
 }
 
 void coroutine_fn qmp_vmfs_cluster_remove(const char *node_name,
                                           const char *path, Error **errp)
 {
-    BlockDriverState *bs = vmfs_cluster_co_hold(node_name, errp);
+    VmfsVolume *volume = vmfs_cluster_co_volume(node_name, errp);
     char *error;
 
-    if (bs) {
-        vmfs_cluster_error(
-            vmfs_node_remove_file(vmfs_cluster_node(bs), path, &error), &error,
-            errp);
-        bdrv_co_unref(bs);
+    if (volume) {
+        vmfs_cluster_error(vmfs_volume_remove(volume, path, &error), &error,
+                           errp);
     }
 }
 
@@ -119,36 +114,30 @@ void coroutine_fn qmp_vmfs_cluster_grow(const char *node_name, const char *add,
                                         bool has_force, bool force,
                                         Error **errp)
 {
-    BlockDriverState *bs = vmfs_cluster_co_hold(node_name, errp);
+    VmfsVolume *volume = vmfs_cluster_co_volume(node_name, errp);
     char *error;
 
-    if (bs) {
-        vmfs_cluster_error(
-            vmfs_node_grow(vmfs_cluster_node(bs), add, force, &error), &error,
-            errp);
-        bdrv_co_unref(bs);
+    if (volume) {
+        vmfs_cluster_error(vmfs_volume_grow(volume, add, force, &error), &error,
+                           errp);
     }
 }
 
 VmfsClusterUsage *coroutine_fn
 qmp_query_vmfs_cluster_usage(const char *node_name, Error **errp)
 {
-    BlockDriverState *bs = vmfs_cluster_co_hold(node_name, errp);
+    VmfsVolume *volume = vmfs_cluster_co_volume(node_name, errp);
     VmfsClusterUsage *usage = NULL;
     char *json, *error;
+    Visitor *v;
 
-    if (!bs) {
+    if (!volume || vmfs_cluster_error(vmfs_volume_usage(volume, &json, &error),
+                                      &error, errp) < 0) {
         return NULL;
     }
-    if (vmfs_cluster_error(
-            vmfs_node_usage(vmfs_cluster_node(bs), &json, &error), &error,
-            errp) == 0) {
-        Visitor *v = vmfs_cluster_visit_report(json);
-
-        visit_type_VmfsClusterUsage(v, NULL, &usage, errp);
-        visit_free(v);
-    }
-    bdrv_co_unref(bs);
+    v = vmfs_cluster_visit_report(json);
+    visit_type_VmfsClusterUsage(v, NULL, &usage, errp);
+    visit_free(v);
     return usage;
 }
 

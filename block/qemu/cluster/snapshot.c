@@ -6,6 +6,7 @@
 #include "block/block-io.h"
 #include "qapi/error.h"
 #include "qapi/qapi-commands-vmfs-cluster.h"
+#include "system/block-backend.h"
 #include "system/runstate.h"
 #include "driver.h"
 
@@ -13,6 +14,28 @@ typedef struct VmfsClusterSnapshots {
     GPtrArray *nodes;
     GPtrArray *paths;
 } VmfsClusterSnapshots;
+
+/* A copy of a descriptor alone would go on naming the live extents. */
+static BlockDriverState *GRAPH_RDLOCK vmfs_cluster_find_whole(const char *name,
+                                                              Error **errp)
+{
+    BlockDriverState *file = vmfs_cluster_find(name, errp);
+    BlockDriverState *bs = file ? bdrv_lookup_bs(name, name, NULL) : NULL;
+    BdrvChild *c;
+
+    for (; bs != file; bs = bdrv_primary_bs(bs)) {
+        QLIST_FOREACH (c, &bs->children, next) {
+            if ((c->role & BDRV_CHILD_DATA) && c->bs != bdrv_primary_bs(bs)) {
+                error_setg(errp,
+                           "'%s' is kept in several files; give each as a "
+                           "source, with its own name in a new folder",
+                           name);
+                return NULL;
+            }
+        }
+    }
+    return file;
+}
 
 static BlockDriverState *GRAPH_RDLOCK
 vmfs_cluster_find_source(VmfsClusterSnapshot *snapshot, Error **errp)
@@ -24,7 +47,7 @@ vmfs_cluster_find_source(VmfsClusterSnapshot *snapshot, Error **errp)
         return NULL;
     }
     if (snapshot->node_name) {
-        return vmfs_cluster_find(snapshot->node_name, errp);
+        return vmfs_cluster_find_whole(snapshot->node_name, errp);
     }
     QTAILQ_FOREACH (s, &vmfs_cluster_nodes, next) {
         if (strcmp(vmfs_node_path(s->node), snapshot->source)) {
@@ -117,6 +140,16 @@ void qmp_vmfs_cluster_snapshot(VmfsClusterSnapshotList *snapshots, Error **errp)
     bdrv_drain_all_end();
 }
 
+static bool vmfs_cluster_is_stopped_device(BdrvChild *user)
+{
+    for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
+        if (blk_root(blk) == user && blk_get_attached_dev(blk)) {
+            return !runstate_check(RUN_STATE_RUNNING);
+        }
+    }
+    return false;
+}
+
 static int GRAPH_RDLOCK vmfs_cluster_check_revert(BlockDriverState *file,
                                                   GPtrArray *above,
                                                   Error **errp)
@@ -125,20 +158,23 @@ static int GRAPH_RDLOCK vmfs_cluster_check_revert(BlockDriverState *file,
         BlockDriverState *bs = above->pdata[i];
         BdrvChild *c;
 
-        if (bs != file && !bs->drv->is_filter &&
-            strcmp(bs->drv->format_name, "raw")) {
+        if (bs != file && (!bs->drv || (!bs->drv->is_filter &&
+                                        strcmp(bs->drv->format_name, "raw")))) {
             error_setg(errp,
                        "the %s node '%s' would not notice; close the disk, "
                        "and use vmfsctl revert",
-                       bs->drv->format_name, bs->node_name);
+                       bs->drv ? bs->drv->format_name : "corrupt",
+                       bs->node_name);
             return -EBUSY;
         }
         if (bdrv_op_is_blocked(bs, BLOCK_OP_TYPE_INTERNAL_SNAPSHOT, errp)) {
             return -EBUSY;
         }
         QLIST_FOREACH (c, &bs->parents, next_parent) {
-            if (!c->klass->parent_is_bds && runstate_check(RUN_STATE_RUNNING)) {
-                error_setg(errp, "the disk is in use; stop the VM first");
+            if (!c->klass->parent_is_bds && c->perm &&
+                !vmfs_cluster_is_stopped_device(c)) {
+                error_setg(errp, "the disk is in use; stop the VM first, and "
+                                 "end any export");
                 return -EBUSY;
             }
         }

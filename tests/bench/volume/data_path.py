@@ -1,7 +1,11 @@
 """A file on a volume beside QEMU's iscsi driver on a raw LUN of the same target."""
 
+import json
+import resource
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Callable
 
 from harness.bench import Bench, benchmark, qemu_img_bench
 from harness.lab import Lab
@@ -16,45 +20,113 @@ DISK_SIZE = 128 * MiB
 
 def volume_and_raw_lun(lab: Lab, kind: str) -> tuple[Volume, Lun]:
     """The volume's /disk and the raw LUN have the same size, and are written all over."""
-    first, raw = lab.target(kind, [2 * DISK_SIZE, DISK_SIZE]).luns
+    first, raw = lab.target(kind, [3 * DISK_SIZE, DISK_SIZE]).luns
     volume = Volume.format(first)
     for url in (volume.create("/disk", DISK_SIZE), raw):
         run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
     return volume, raw
 
 
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """Of the programs that `work` runs. The target is not among them."""
+
+    def so_far() -> float:
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
+    before = so_far()
+    work()
+    return so_far() - before
+
+
 def throughput(bench: Bench, kind: str) -> None:
     volume, raw = volume_and_raw_lun(bench.lab, kind)
     images = {"vmfs-cluster": volume.url("/disk"), "iscsi": str(raw)}
-    for size in (4 * KiB, 64 * KiB):
-        for depth in (1, 16):
-            for write in (False, True):
-                shape = partial(qemu_img_bench, size=size, depth=depth, write=write)
-                # Many short turns follow this machine's moods better than a few long ones.
-                count = int(shape(["-f", "raw", raw], 500) * (0.15 if bench.quick else 0.4))
-                sides = {k: partial(shape, ["-f", "raw", v], count) for k, v in images.items()}
-                title = f"{size // KiB} KiB {'writes' if write else 'reads'}, depth {depth}"
-                bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.95)
+    starting = {
+        name: min(
+            cpu_seconds(partial(run, "qemu-img", "bench", "-c", 1, "-t", "none", "-f", "raw", url))
+            for _ in range(5)
+        )
+        for name, url in images.items()
+    }
+    shapes = product((4 * KiB, 64 * KiB), (False, True), ("sequential", "random"), (1, 16, 64))
+    for size, write, order, depth in shapes:
+        # A long stride that is prime to the disk's size visits every place, and none near the last.
+        step = ["-S", size * (1 if order == "sequential" else 1237), "-f", "raw"]
+        shape = partial(qemu_img_bench, size=size, depth=depth, write=write)
+        # Many short turns follow this machine's moods better than a few long ones.
+        count = int(shape([*step, raw], 500) * (0.12 if bench.quick else 0.4))
+        costs: dict[str, list[float]] = {name: [] for name in images}
+
+        def rate(name: str) -> float:
+            rates: list[float] = []
+            used = cpu_seconds(lambda: rates.append(shape([*step, images[name]], count)))
+            costs[name].append((used - starting[name]) / count * 1e6)
+            return rates[0]
+
+        title = f"{size // KiB} KiB {order} {'writes' if write else 'reads'}, depth {depth}"
+        sides = {name: partial(rate, name) for name in images}
+        bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.98)
+        bench.ratio("  CPU for each", "µs", costs, at_most=1.03)
 
 
 for _kind in ("istgt", "tgt"):
     benchmark(f"volume/throughput/{_kind}")(partial(throughput, kind=_kind))
 
 
-@benchmark("volume/first-writes")
-def first_writes(bench: Bench) -> None:
-    """Into a thin file, where each write needs a mapping."""
-    volume, raw = volume_and_raw_lun(bench.lab, "istgt")
-    count = DISK_SIZE // (64 * KiB)
+def first_writes(bench: Bench, kind: str) -> None:
+    """Into a thin file and into a snapshot, beside qcow2 on a raw LUN."""
+    first, base, overlay = bench.lab.target(kind, [GiB, DISK_SIZE, GiB]).luns
+    volume = Volume.format(first)
+    for url in (volume.create("/base", DISK_SIZE), base):
+        run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
 
-    def write(url: object) -> float:
-        return qemu_img_bench(["-S", "64k", "-f", "raw", url], count, write=True)
+    def rate(prepare: list[object], image: list[object], flags: list[object]) -> float:
+        run(*prepare)
+        return qemu_img_bench(["-S", "64k", *flags, *image], DISK_SIZE // (64 * KiB), write=True)
 
-    sides = {
-        "vmfs-cluster": lambda: write(volume.create("/disk", DISK_SIZE)),
-        "iscsi": lambda: write(raw),
+    disk = volume.url("/disk")
+    create: list[object] = ["qemu-img", "create", "-f"]
+    blank = [*create, "raw", disk, DISK_SIZE], [*create, "qcow2", overlay, DISK_SIZE]
+    snapshot: list[object] = ["vmfsctl", "snapshot", "--force", volume.url("/base"), disk]
+    shared = snapshot, [*create, "qcow2", "-b", base, "-F", "raw", overlay]
+    rows: dict[str, tuple[tuple[list[object], list[object]], list[object]]] = {
+        "first 4 KiB writes, 64 KiB apart": (blank, []),
+        "the same, with a flush after every 16": (blank, ["--flush-interval=16"]),
+        "the same, after a snapshot": (shared, []),
     }
-    bench.compare("4 KiB first writes, 64 KiB apart", "IO/s", sides)
+    for title, ((ours, theirs), flags) in rows.items():
+        sides = {
+            "vmfs-cluster": partial(rate, ours, ["-f", "raw", disk], flags),
+            "qcow2": partial(rate, theirs, ["-f", "qcow2", overlay], flags),
+        }
+        bench.compare(title, "IO/s", sides, at_least=1.5)
+
+
+def whole_stack(bench: Bench, kind: str) -> None:
+    """scsi-stats, an uncached flash-cache and a sparse VMDK on the volume."""
+    volume, raw = volume_and_raw_lun(bench.lab, kind)
+    run("qemu-img", "convert", "-f", "raw", "-O", "vmdk-chain", raw, volume.url("/disk.vmdk"))
+    run("vmfsctl", "rm", volume.url("/disk"))
+    disk = {
+        "driver": "vmdk-chain",
+        "file": {"driver": "vmfs-cluster", "lun": str(volume.lun), "path": "/disk.vmdk"},
+    }
+    cache = {"driver": "flash-cache", "file": disk, "policy": "uncached"}
+    top = {"driver": "scsi-stats", "file": cache | {"dir": str(bench.lab.new_folder("flash"))}}
+    images = {"four drivers": [f"json:{json.dumps(top)}"], "iscsi": ["-f", "raw", raw]}
+    for write in (False, True):
+        sides = {
+            name: partial(qemu_img_bench, image, 10000, write=write)
+            for name, image in images.items()
+        }
+        title = f"4 KiB {'writes' if write else 'reads'}, depth 16"
+        bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.9)
+
+
+for _kind in ("istgt", "tgt"):
+    benchmark(f"volume/first-writes/{_kind}")(partial(first_writes, kind=_kind))
+    benchmark(f"volume/whole-stack/{_kind}")(partial(whole_stack, kind=_kind))
 
 
 @benchmark("volume/migration")

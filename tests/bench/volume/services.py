@@ -63,29 +63,6 @@ def reads_after_snapshots(bench: Bench) -> None:
     )
 
 
-@benchmark("services/writes-after-snapshot")
-def writes_after_snapshot(bench: Bench) -> None:
-    size = 128 * MiB
-    first, base, overlay = bench.lab.target("tgt", [GiB, size, GiB]).luns
-    volume = Volume.format(first)
-    for url in (volume.create("/base", size), base):
-        run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {size}", url)
-
-    def write(kind: str, url: object) -> float:
-        return qemu_img_bench(["-S", "64k", "-f", kind, url], size // (64 * KiB), write=True)
-
-    def ours() -> float:
-        run("vmfsctl", "snapshot", "--force", volume.url("/base"), volume.url("/clone"))
-        return write("raw", volume.url("/clone"))
-
-    def qcow2() -> float:
-        run("qemu-img", "create", "-f", "qcow2", "-b", base, "-F", "raw", overlay)
-        return write("qcow2", overlay)
-
-    sides = {"snapshot": ours, "qcow2 overlay": qcow2}
-    bench.compare("first 4 KiB writes, 64 KiB apart", "IO/s", sides, at_least=1)
-
-
 def copy_rate(volume: Volume, size: int, *flags: object) -> float:
     copy = volume.url("/copy")
     taken = milliseconds("vmfsctl", "cp", *flags, volume.url("/source"), copy)

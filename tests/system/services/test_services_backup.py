@@ -135,3 +135,17 @@ def test_a_lists_blocks_stay_put_until_well_after_its_lease(lab, ending):
         assert '"void":true' in client.server.stdout.readline()
         assert client.server.wait() == 1
     volume.check()
+
+
+def test_bitmaps_follow_a_file_that_is_handed_back_and_forth(lab):
+    volume = Volume.format(lab.lun("file"))
+    volume.create("/disk", 64 * MiB)
+    first = lab.storage_daemon(*volume.blockdev("/disk"))
+    second = lab.storage_daemon(*volume.blockdev("/disk", active=False))
+    first.qmp("block-dirty-bitmap-add", node="disk", name="nightly", persistent=True)
+    exports = {daemon: daemon.export("disk") for daemon in (first, second)}
+    for turn, (owner, heir) in enumerate([(first, second), (second, first), (first, first)], 1):
+        run("qemu-io", "-f", "raw", "-c", f"write {turn}M 4k", exports[owner])
+        owner.qmp("blockdev-set-active", node_name="disk", active=False)
+        heir.qmp("blockdev-set-active", node_name="disk", active=True)
+        assert bitmaps(heir) == {"nightly": turn * 64 * KiB}

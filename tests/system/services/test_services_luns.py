@@ -96,6 +96,7 @@ def test_a_copy_of_a_span_in_use_is_read_and_then_resignatured_by_two_hosts(lab,
     vm.io("disk", "write -P 2 0 80M")
 
     assert "the copy of the device" in run_failing("vmfsctl", "info", head)
+    assert "no LUN was named" in run_failing("vmfsctl", "resignature", "--moved", head)
     assert "it is the original" in run_failing("vmfsctl", "info", head, "--span", luns[1])
     assert run_json("vmfsctl", "info", "--json", head, "--span", second)["is-copy"]
     url = f"vmfs:{head}?span={second}#/disk"

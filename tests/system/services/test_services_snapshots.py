@@ -150,3 +150,42 @@ def test_a_refused_snapshot_leaves_nothing_behind(lab):
     after = volume.report("info")
     assert all(after[key] == before[key] for key in ("free-files", "free-bytes", "shared-bytes"))
     volume.check()
+
+
+def test_a_vmdk_with_extents_is_snapshotted_file_by_file_and_not_reverted_in_place(lab):
+    volume = Volume.format(lab.lun("file"))
+    run(
+        "qemu-img",
+        "create",
+        "-f",
+        "vmdk-chain",
+        "-o",
+        "subformat=vmfs",
+        volume.url("/vm/a.vmdk"),
+        "4M",
+    )
+    run("vmfsctl", "mkdir", volume.url("/monday"))
+    vm = lab.qemu(
+        *volume.blockdev("/vm/a.vmdk", "file"),
+        *blockdev(driver="vmdk-chain", node_name="disk", file="file"),
+    )
+    vm.io("disk", "write -P 1 0 1M")
+    with pytest.raises(QmpError, match="kept in several files"):
+        vm.qmp("vmfs-cluster-snapshot", snapshots=[{"node-name": "disk", "path": "/vm/b.vmdk"}])
+    files = [
+        {"source": f"/vm/{name}", "path": f"/monday/{name}"} for name in ("a.vmdk", "a-flat.vmdk")
+    ]
+    vm.qmp("vmfs-cluster-snapshot", snapshots=files)
+    vm.io("disk", "write -P 2 0 1M")
+    run("qemu-io", "-f", "vmdk-chain", "-c", "read -P 1 0 1M", volume.url("/monday/a.vmdk"))
+    with pytest.raises(QmpError, match="would not notice"):
+        vm.qmp("vmfs-cluster-revert", node_name="disk", snapshot="/monday/a.vmdk")
+
+
+def test_an_exported_file_is_not_reverted(lab):
+    volume = Volume.format(lab.lun("file"))
+    run("vmfsctl", "snapshot", volume.create("/disk", MiB), volume.url("/good"))
+    daemon = lab.storage_daemon(*volume.blockdev("/disk"))
+    daemon.export("disk")
+    with pytest.raises(QmpError, match="end any export"):
+        daemon.qmp("vmfs-cluster-revert", node_name="disk", snapshot="/good")

@@ -52,13 +52,14 @@ TEST(bitmaps_are_consistent_until_anything_changes_the_data) {
         [](const Peer&, File& file) { return file.write_zeros(0, MiB, Space::keep); },
         [](const Peer&, File& file) { return file.discard(0, MiB); },
         [](const Peer&, File& file) { return file.resize(MiB); },
-        [](const Peer&, File& file) { return file.offload_zeros(0, MiB); },
+        [](const Peer&, File& file) { return file.offload_zeros(MiB, MiB); },
         [](const Peer& peer, File& file) { return peer->revert(file, path_of("/snapshot")); }};
     for (const auto& change : changes) {
         on_volume([&](Rig& rig) {
             const std::vector bitmaps{some_bitmap("a", 6 * GiB), some_bitmap("b", 6 * GiB)};
             const Peer peer = rig.peer();
             auto file = make_file(peer, "/f", 6 * GiB);
+            MUST(fill(*file, 4096, 4096, 1));
             MUST(file->store_bitmaps(bitmaps, true));
             CHECK(MUST(take_snapshot(peer, *file, "/snapshot")->bitmaps(true)).empty());
             MUST(file->close());

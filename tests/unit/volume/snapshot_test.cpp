@@ -128,6 +128,7 @@ TEST(revert_keeps_the_file_and_the_snapshot_and_frees_what_was_written_since) {
         disk = open_to_write(peer, "/disk");
         MUST(fill(*disk, 0, 6 * MiB, 2));
         MUST(peer->revert(*disk, path_of("/snapshot")));
+        rig.process.sleep(1s);
         CHECK_EQ(MUST(disk->size()), 4 * MiB);
         CHECK(holds(*disk, 0, MiB, 1) && holds(*disk, MiB, 3 * MiB, 0));
         CHECK_EQ(free_bytes(peer), before);

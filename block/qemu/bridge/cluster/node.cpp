@@ -65,6 +65,8 @@ DatastoreSettings settings_for(const VmfsNodeOptions& options, const std::string
     settings.volume.member = {
         options.member_name != nullptr ? options.member_name : vmfs_cluster_default_member_name(),
         host_name(), process_id()};
+    // A flash peer replays through a daemon of this name, and the VM's next start waits for it.
+    settings.volume.holds_briefly = settings.volume.member.name == "flash-replay";
     settings.volume.is_resident = true;
     settings.volume.unmap_rate = std::min(options.unmap_rate, VolumeSettings::unlimited - 1);
     settings.volume.low_space_percent = options.low_space_percent;
@@ -293,6 +295,10 @@ int64_t vmfs_node_allocated(VmfsNode* node) {
             node->last_allocated = status->allocated;
     }
     return static_cast<int64_t>(node->last_allocated);
+}
+
+uint64_t vmfs_node_lock_generation(VmfsNode* node) {
+    return node->current().file != nullptr ? node->current().file->lock_generation() : 0;
 }
 
 uint32_t vmfs_node_alignment(VmfsNode* node) {

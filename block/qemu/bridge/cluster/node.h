@@ -25,6 +25,13 @@ struct VmfsNode {
     std::atomic<int> last_logged_errno{0};
 };
 
+// Keeps a node's volume open, whatever becomes of the node.
+struct VmfsVolume {
+    std::shared_ptr<vmfs::Datastore> datastore;
+    vmfs::LunAddress address;
+    std::string path;  // the node's
+};
+
 namespace vmfs::qemu {
 
 int to_c(const Result<>& result, char** error);

@@ -75,13 +75,13 @@ json member_report(Volume& volume) {
 }  // namespace
 }  // namespace vmfs::qemu
 
-int vmfs_node_usage(VmfsNode* node, char** json, char** error) {
+int vmfs_volume_usage(VmfsVolume* held, char** json, char** error) {
     using namespace vmfs;
+    const std::unique_ptr<VmfsVolume> owned(held);
     const auto measure = [&]() -> Result<> {
-        VmfsNode& current = node->current();
-        if (current.file == nullptr)
-            return fail(Code::unsupported, "{} is on a VMware volume", node->path);
-        Volume& volume = *current.datastore->own();
+        if (held->datastore->own() == nullptr)
+            return fail(Code::unsupported, "{} is on a VMware volume", held->path);
+        Volume& volume = *held->datastore->own();
         const auto entry = [](uint64_t allocated, uint64_t provisioned, const auto& usage) {
             nlohmann::json bytes{{"provisioned-bytes", provisioned},
                                  {"allocated-bytes", allocated},
@@ -89,9 +89,9 @@ int vmfs_node_usage(VmfsNode* node, char** json, char** error) {
             if (usage.array_mapped) bytes["array-mapped-bytes"] = *usage.array_mapped;
             return bytes;
         };
-        TRY(current.file->commit());
-        const Descriptor file = TRY(current.file->descriptor());
-        const FileUsage own = TRY(volume.usage(current.file->id()));
+        const FileStatus status = TRY(volume.stat(TRY(VolumePath::parse(held->path))));
+        const Descriptor& file = *status.descriptor;
+        const FileUsage own = TRY(volume.usage(status.file));
         const SpaceReport space = TRY(volume.space());
         const VolumeUsage all = TRY(volume.usage());
         const nlohmann::json report{

@@ -57,11 +57,11 @@ Result<> revert_node(VmfsNode* node, const char* snapshot) {
     return source->close();
 }
 
-Result<> grow_volume(VmfsNode* node, const char* add, bool force) {
-    Volume& volume = *TRY(writable_volume(node));
+Result<> grow_volume(const VmfsVolume& held, const char* add, bool force) {
+    Volume& volume = *TRY(held.datastore->writable(held.path));
     TRY(add == nullptr
             ? volume.grow()
-            : volume.span(wary_opener(runtime(), TRY(address_beside(node->address, add))), force));
+            : volume.span(wary_opener(runtime(), TRY(address_beside(held.address, add))), force));
     return {};
 }
 
@@ -119,15 +119,20 @@ int vmfs_node_revert(VmfsNode* node, const char* snapshot, char** error) {
     return to_c(revert_node(node, snapshot), error);
 }
 
-int vmfs_node_remove_file(VmfsNode* node, const char* path, char** error) {
+VmfsVolume* vmfs_node_volume(VmfsNode* node) {
+    return new VmfsVolume{node->current().datastore, node->address, node->path};
+}
+
+int vmfs_volume_remove(VmfsVolume* volume, const char* path, char** error) {
+    const std::unique_ptr<VmfsVolume> owned(volume);
     const auto remove = [&]() -> Result<> {
-        return TRY(writable_volume(node))->remove(TRY(VolumePath::parse(path)));
+        return TRY(volume->datastore->writable(path))->remove(TRY(VolumePath::parse(path)));
     };
     return to_c(remove(), error);
 }
 
-int vmfs_node_grow(VmfsNode* node, const char* add, bool force, char** error) {
-    return to_c(grow_volume(node, add, force), error);
+int vmfs_volume_grow(VmfsVolume* volume, const char* add, bool force, char** error) {
+    return to_c(grow_volume(*std::unique_ptr<VmfsVolume>(volume), add, force), error);
 }
 
 int vmfs_node_get_note(VmfsNode* node, const char* name, void** value, size_t* length,
