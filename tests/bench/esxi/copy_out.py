@@ -46,19 +46,22 @@ def copy_out(bench: Bench) -> None:
     stretch = "json:" + json.dumps(part)
 
     read = ["qemu-img", "bench", "-t", "none", "-d", 16, "-s", MiB, "-c", size // MiB]
+    convert = ["qemu-img", "convert", "-T", "none", "-W", "-m", 16, stretch, copy]
     sides = {
         "vmfs-cluster": rate(size, copy, *read, "-f", "raw", url),
         "raw LUN": rate(size, copy, *read, stretch),
-    }
-    bench.compare("reading a file over iSCSI", "MiB/s", sides, at_least=0.9)
-
-    convert = ["qemu-img", "convert", "-T", "none", "-W", "-m", 16, stretch, copy]
-    sides = {
         "vmfsctl cp": rate(size, copy, "vmfsctl", "cp", url, copy),
-        "raw LUN, copied": rate(size, copy, *convert),
-        "raw LUN, only read": sides["raw LUN"],
+        "qemu-img convert": rate(size, copy, *convert),
     }
-    bench.compare("copying it out over iSCSI", "MiB/s", sides, at_least=0.9)
+    # Memory that the machine has never used is slow, and would count against the first side.
+    bench.sample(sides, rounds=1)
+    samples = bench.sample(sides, rounds=5 if bench.quick else 15)
+    for title, ours, peer, goal in [
+        ("reading a file over iSCSI", "vmfs-cluster", "raw LUN", 0.9),
+        ("copying it out, beside reading the LUN", "vmfsctl cp", "raw LUN", 0.9),
+        ("copying it out, beside copying the LUN", "vmfsctl cp", "qemu-img convert", 0.9),
+    ]:
+        bench.ratio(title, "MiB/s", {ours: samples[ours], peer: samples[peer]}, at_least=goal)
 
     if not vmware.can_mount():
         print("  NOT RUN: the comparison with vmfs6-fuse needs /dev/fuse")
@@ -69,8 +72,8 @@ def copy_out(bench: Bench) -> None:
         with vmware.mounted_by_debian(bench.lab, volume.luns, 6) as folder:
             return rate(size, copy, "cp", folder / "disk", copy)()
 
-    ours = rate(size, copy, "vmfsctl", "cp", volume.url("/disk"), copy)
-    sides = {"vmfsctl cp": ours, "vmfs6-fuse": through_fuse}
+    from_image = rate(size, copy, "vmfsctl", "cp", volume.url("/disk"), copy)
+    sides = {"vmfsctl cp": from_image, "vmfs6-fuse": through_fuse}
     bench.compare("copying it out of an image", "MiB/s", sides, at_least=1.0)
 
 

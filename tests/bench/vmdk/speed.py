@@ -15,30 +15,39 @@ GRAIN = 64 * KiB
 DELTAS = 255
 
 
-@benchmark("vmdk/small-requests")
-def small_requests(bench: Bench) -> None:
+def small_requests(bench: Bench, aio: str) -> None:
     """One request of 4 KiB in each grain, with direct I/O, 16 at a time."""
     grains = 2000 if bench.quick else 10000
     drivers = [OURS, "vmdk", "qcow2", "raw"]
 
     def measure(driver: str, passes: int, write: bool) -> float:
-        image = ["-S", GRAIN, "-f", driver, bench.lab.dir / driver]
+        image = ["-i", aio, "-S", GRAIN, "-f", driver, bench.lab.dir / driver]
         return qemu_img_bench(image, passes * grains, write=write)
 
     def first_writes(driver: str) -> float:
         run("qemu-img", "create", "-f", driver, bench.lab.dir / driver, grains * GRAIN)
         return measure(driver, 1, True)
 
+    def again(driver: str, write: bool) -> float:
+        # All sides run for about as long, so that none is judged by its first milliseconds.
+        return measure(driver, 3 if driver == "vmdk" else 9, write)
+
     works: dict[str, Callable[[str], float]] = {
         "first writes": first_writes,
-        "rewrites": partial(measure, passes=4, write=True),
-        "reads": partial(measure, passes=4, write=False),
+        "rewrites": partial(again, write=True),
+        "reads": partial(again, write=False),
     }
     for title, work in works.items():
         samples = bench.sample({driver: partial(work, driver) for driver in drivers})
         for peer, goal in [("vmdk", 3.0), ("qcow2", 0.9)]:
-            pair = {OURS: samples[OURS], peer: samples[peer], "raw": samples["raw"]}
+            pair = {OURS: samples[OURS], peer: samples[peer]}
             bench.ratio(f"4 KiB {title}, beside {peer}", "IO/s", pair, at_least=goal)
+        # No format can be faster than none.
+        bench.ratio("  raw, beside vmdk", "IO/s", {name: samples[name] for name in ("raw", "vmdk")})
+
+
+for mode in ("threads", "native"):
+    benchmark(f"vmdk/small-requests/aio-{mode}")(partial(small_requests, aio=mode))
 
 
 def write_binaries(path: Path, size: int) -> None:
