@@ -79,7 +79,9 @@ struct stat posix_status(const EntryStatus& entry) {
 }
 
 // Other members change the volume, so the kernel may remember nothing about it.
-void* mount_init(fuse_conn_info* /*connection*/, fuse_config* config) {
+void* mount_init(fuse_conn_info* connection, fuse_config* config) {
+    // But an open file is locked, so there is no need to look it up again before each read().
+    connection->want &= ~FUSE_CAP_AUTO_INVAL_DATA;
     config->entry_timeout = config->attr_timeout = config->negative_timeout = 0;
     return &mounted();
 }
