@@ -1,79 +1,108 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "transfer.h"
 
-#include "base/sync.h"
+#include <algorithm>
+
 #include "base/units.h"
+#include "volume/mover.h"
 
 namespace vmfs::tool {
 namespace {
 
-constexpr uint64_t transfer_chunk = 1 * MiB;
-constexpr unsigned chunks_at_once = 16;
+// A copy goes in legs, each sized from the last so that it takes about this long.
 constexpr Duration checkpoint_period = 2s;
+constexpr uint64_t least_leg_data = 16 * MiB;
+constexpr int most_leg_growth = 4;
 
-// Works on chunks side by side, on one loop, and uses their buffers again.
-class ChunkPipeline {
-public:
-    using Work = std::function<Result<>(uint64_t offset, Bytes buffer)>;
+struct Leg {
+    uint64_t length = 0;
+    uint64_t data = 0;  // its bytes that are not in holes
+};
 
-    ChunkPipeline(Runtime& runtime, unsigned buffers_for_each, Work work)
-        : buffers_for_each_(buffers_for_each),
-          work_(std::move(work)),
-          tasks_(runtime, chunks_at_once / buffers_for_each) {}
-
-    // Starts on the first chunk before `end`, and returns its length.
-    Result<uint64_t> start(uint64_t offset, uint64_t end) {
-        const uint64_t length = std::min(end - offset, transfer_chunk - offset % transfer_chunk);
-        TRY(tasks_.start([=, this] {
-            if (spare_.empty()) {
-                spare_.push_back(Buffer::uninitialized(buffers_for_each_ * transfer_chunk));
-            }
-            Buffer buffer = std::move(spare_.back());
-            spare_.pop_back();
-            Result<> outcome = work_(offset, buffer.bytes(0, buffers_for_each_ * length));
-            spare_.push_back(std::move(buffer));
-            return outcome;
-        }));
-        return length;
+Result<Leg> plan_leg(ByteStore& source, uint64_t start, uint64_t size, uint64_t most_data) {
+    Leg leg;
+    while (start + leg.length < size && leg.data < most_data) {
+        const Run run = TRY(source.describe(start + leg.length, size - start - leg.length));
+        const uint64_t step = run.zeros ? run.length : std::min(run.length, most_data - leg.data);
+        leg.length += step;
+        leg.data += run.zeros ? 0 : step;
     }
-    Result<> wait() { return tasks_.wait(); }
+    return leg;
+}
+
+Move move_in_place(uint64_t start, uint64_t length, const TransferWatch& watch) {
+    return {.from = start, .to = start, .length = length, .progress = [=, &watch](uint64_t done) {
+                watch.progress(start + done);
+                return Result<>();
+            }};
+}
+
+// A store that changes nothing: a write succeeds if `actual` holds those bytes already.
+// Without `actual`, it holds zeros.
+class Comparison final : public ByteStore {
+public:
+    Comparison(Runtime& runtime, ByteStore* actual) : runtime_(runtime), actual_(actual) {}
+
+    Result<> write(uint64_t offset, IoVector data, Durability /*durability*/) override {
+        if (idle_.empty()) idle_.emplace_back();
+        Buffer held = std::move(idle_.back());
+        idle_.pop_back();
+        if (held.size() < data.size()) held = Buffer(data.size());
+        if (actual_ != nullptr) TRY(actual_->read(offset, held.bytes(0, data.size())));
+
+        std::optional<uint64_t> difference;
+        size_t done = 0;
+        data.for_each([&](ConstBytes wanted) {
+            const ConstBytes found = held.bytes(done, wanted.size());
+            if (!difference && !same_bytes(wanted, found))
+                difference = done + (std::ranges::mismatch(wanted, found).in1 - wanted.begin());
+            done += wanted.size();
+        });
+        idle_.push_back(std::move(held));
+        if (!difference) return {};
+        return fail(Code::corrupt, "it differs from its source at offset {}", offset + *difference);
+    }
+
+    Result<> write_zeros(uint64_t offset, uint64_t length, Space /*space*/) override {
+        if (actual_ == nullptr) return {};
+        Comparison zeros(runtime_, nullptr);
+        return move_data(runtime_, *actual_, zeros, {offset, offset, length});
+    }
+
+    Result<uint64_t> size() override { return refusal(); }
+    Result<> read(uint64_t /*offset*/, IoVector /*data*/) override { return refusal(); }
+    Result<> flush() override { return refusal(); }
+    Result<> resize(uint64_t /*size*/) override { return refusal(); }
 
 private:
-    const unsigned buffers_for_each_;
-    const Work work_;
-    std::vector<Buffer> spare_;
-    TaskGroup tasks_;
+    static Failure refusal() { return fail(Code::unsupported, "a comparison only takes writes"); }
+
+    Runtime& runtime_;
+    ByteStore* const actual_;
+    std::vector<Buffer> idle_;
 };
 
 }  // namespace
 
 Result<uint64_t> copy_rest(Runtime& runtime, ByteStore& source, ByteStore& target, uint64_t start,
                            const TransferWatch& watch) {
-    uint64_t written = 0;
-    ChunkPipeline pipeline(runtime, 1, [&](uint64_t offset, Bytes buffer) -> Result<> {
-        TRY(source.read(offset, buffer));
-        if (is_zero(buffer)) return {};
-        written += buffer.size();
-        return target.write(offset, buffer, Durability::cached);
-    });
     const uint64_t size = TRY(source.size());
-    Instant next_checkpoint = runtime.now() + checkpoint_period;
-    for (uint64_t offset = start; offset < size;) {
-        const Run run = TRY(source.describe(offset, size - offset));
-        const uint64_t end = offset + run.length;
-        while (offset < end) {
-            offset += run.zeros ? run.length : TRY(pipeline.start(offset, end));
-            watch.progress(offset);
-            if (runtime.now() < next_checkpoint) continue;
-            TRY(pipeline.wait());
-            TRY(target.flush());
-            TRY(watch.checkpoint(offset));
-            next_checkpoint = runtime.now() + checkpoint_period;
-        }
+    uint64_t copied = 0;
+    uint64_t most_data = least_leg_data;
+    for (uint64_t offset = start;;) {
+        const Instant began = runtime.now();
+        const Leg leg = TRY(plan_leg(source, offset, size, most_data));
+        Move move = move_in_place(offset, leg.length, watch);
+        move.is_blank = true;
+        TRY(move_data(runtime, source, target, move));
+        TRY(target.flush());
+        copied += leg.data;
+        offset += leg.length;
+        if (offset >= size) return copied;
+        TRY(watch.checkpoint(offset));
+        const Duration took = std::max(runtime.now() - began, checkpoint_period / most_leg_growth);
+        most_data = std::max(least_leg_data, most_data / MiB * checkpoint_period / took * MiB);
     }
-    TRY(pipeline.wait());
-    TRY(target.flush());
-    return written;
 }
 
 Result<> compare_files(Runtime& runtime, ByteStore& source, ByteStore& target,
@@ -82,29 +111,10 @@ Result<> compare_files(Runtime& runtime, ByteStore& source, ByteStore& target,
     if (const uint64_t other = TRY(target.size()); other != size) {
         return fail(Code::corrupt, "it has {} bytes, and its source has {}", other, size);
     }
-    ChunkPipeline pipeline(runtime, 2, [&](uint64_t offset, Bytes buffer) -> Result<> {
-        const Bytes wanted = buffer.first(buffer.size() / 2);
-        const Bytes found = buffer.last(buffer.size() / 2);
-        TRY(source.read(offset, wanted));
-        TRY(target.read(offset, found));
-        if (same_bytes(wanted, found)) return {};
-        const auto first = std::mismatch(wanted.begin(), wanted.end(), found.begin()).first;
-        return fail(Code::corrupt, "it differs from its source at offset {}",
-                    offset + (first - wanted.begin()));
-    });
-    for (uint64_t offset = 0; offset < size;) {
-        const Run ours = TRY(source.describe(offset, size - offset));
-        const uint64_t end = offset + ours.length;
-        while (offset < end) {
-            const Run theirs =
-                ours.zeros ? TRY(target.describe(offset, end - offset)) : Run{end - offset};
-            for (const uint64_t stop = offset + theirs.length; offset < stop;) {
-                offset += theirs.zeros ? theirs.length : TRY(pipeline.start(offset, stop));
-                watch.progress(offset);
-            }
-        }
-    }
-    return pipeline.wait();
+    Comparison comparison(runtime, &target);
+    Move move = move_in_place(0, size, watch);
+    move.skips_zeros = false;
+    return move_data(runtime, source, comparison, move);
 }
 
 }  // namespace vmfs::tool

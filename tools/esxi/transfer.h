@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Copies and compares large sparse files, many requests at a time, in 16 MiB of buffers.
+// What an import adds to the data mover: a copy that can be resumed, and a comparison.
 #pragma once
 
 #include "base/runtime.h"
@@ -14,7 +14,7 @@ struct TransferWatch {
 };
 
 // Copies from `start` on, and flushes. Where `source` has zeros, `target` must have them
-// already, and keeps its holes. Returns how many bytes were written.
+// already, and keeps its holes. Returns how many bytes were not in holes.
 Result<uint64_t> copy_rest(Runtime& runtime, ByteStore& source, ByteStore& target, uint64_t start,
                            const TransferWatch& watch);
 

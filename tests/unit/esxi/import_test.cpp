@@ -41,21 +41,22 @@ TEST(a_copy_checkpoints_only_what_it_has_written) {
     sim::simulate([](Runtime& runtime) {
         std::vector<uint64_t> offsets;
         for (uint64_t offset = 0; offset < 64 * MiB; offset += 2 * MiB) offsets.push_back(offset);
-        const auto content = std::make_shared<SparseStore>(content_with(64 * MiB, offsets));
-        content->put<uint8_t>(63 * MiB, 0);
+        const auto content =
+            std::make_shared<SparseStore>(content_with(64 * MiB, offsets, 2 * MiB));
         esxi::testing::WatchedDevice source(runtime, content);
         SparseStore copy(64 * MiB);
-        unsigned checkpoints = 0;
+        std::vector<uint64_t> checkpoints;
         const TransferWatch watch{
-            [&](uint64_t offset) { runtime.sleep(offset % (20 * MiB) == 0 ? 3s : 0s); },
+            [&](uint64_t) { runtime.sleep(100ms); },
             [&](uint64_t offset) -> Result<> {
-                ++checkpoints;
-                const uint64_t last = offset - 2 * MiB;
+                checkpoints.push_back(offset);
+                const uint64_t last = round_down(offset - 1, 2 * MiB);
                 CHECK(MUST(read_text(copy, last, 9)) == MUST(read_text(*content, last, 9)));
                 return {};
             }};
-        CHECK_EQ(MUST(copy_rest(runtime, source, copy, 0, watch)), 32 * MiB);
-        CHECK_EQ(checkpoints, 3);
+        CHECK_EQ(MUST(copy_rest(runtime, source, copy, 0, watch)), 64 * MiB);
+        // The first leg is the least, and at 10 MiB a second the others have just under 20.
+        CHECK(checkpoints == (std::vector{16 * MiB, 35 * MiB, 54 * MiB}));
         MUST(compare_files(runtime, *content, copy, watch));
     });
 }
