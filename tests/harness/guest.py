@@ -38,13 +38,15 @@ class Guest:
         memory_mib: int,
         cpus: int,
         from_disk: bool = False,
+        initramfs: Optional[Path] = None,
     ) -> None:
         words = [
             *("-accel", os.environ.get("VMFS_ACCEL", "tcg"), "-m", memory_mib, "-smp", cpus),
             *("-no-reboot", *arguments),
         ]
         if not from_disk:
-            words += ["-kernel", guest_image.kernel(), "-initrd", guest_image.initramfs()]
+            initramfs = initramfs or guest_image.initramfs()
+            words += ["-kernel", guest_image.kernel(), "-initrd", initramfs]
             words += ["-append", guest_image.KERNEL_OPTIONS]
         # Paused until we listen, or its first line would be lost.
         self.vm = Qemu(spawn, new_folder, [*words, "-S"])

@@ -9,12 +9,15 @@ import stat
 import struct
 import tempfile
 from pathlib import Path
+from typing import Sequence
 
 from .paths import BUILD, MiB, fetched
 from .process import run
 
 SOURCES = Path(__file__).with_name("guest_files")
-MODULES = "virtio_pci virtio_blk virtio_scsi sd_mod virtio_net target_core_iblock iscsi_target_mod"
+MODULES = (
+    "virtio_pci virtio_blk virtio_scsi sd_mod virtio_net target_core_iblock iscsi_target_mod fuse"
+)
 
 # The watchdogs and the timer check would take a starved or frozen emulator for a fault.
 KERNEL_OPTIONS = (
@@ -46,11 +49,11 @@ def _modules() -> dict[str, bytes]:
     return {f"lib/modules/{folder.name}/{name}": data for name, data in files.items()}
 
 
-def _host_program(path: str) -> dict[str, bytes]:
+def _host_program(path: str, folder: str = "bin") -> dict[str, bytes]:
     """One of the host's programs, with its libraries."""
     libraries = re.findall(r"(/\S+) \(0x", run("ldd", path).stdout)
     files = {library.lstrip("/"): Path(library).read_bytes() for library in libraries}
-    return files | {f"bin/{Path(path).name}": Path(path).read_bytes()}
+    return files | {f"{folder}/{Path(path).name}": Path(path).read_bytes()}
 
 
 def _cpio(files: dict[str, bytes]) -> bytes:
@@ -96,6 +99,14 @@ def _built() -> Path:
 
 def initramfs() -> Path:
     return _built() / "initramfs"
+
+
+def write_initramfs(path: Path, programs: Sequence[str]) -> None:
+    """The usual one, and these of the host's programs in /usr/bin."""
+    files: dict[str, bytes] = {}
+    for program in programs:
+        files |= _host_program(program, "usr/bin")
+    path.write_bytes(initramfs().read_bytes() + _cpio(files))
 
 
 def workload_program() -> Path:

@@ -248,11 +248,16 @@ int mount_fallocate(const char* /*path*/, int mode, off_t offset, off_t length,
     });
 }
 
-// A volume cannot change a directory's attributes. Refusing would fail every `rsync -a`.
-int change_attributes(const char* path, const std::function<void(Ownership&, int64_t&)>& change) {
+// The volume may run `change` after a caller that waited too long has gone.
+int change_attributes(const char* path, const AttributeEdit& change) {
     const auto entry = mounted().datastore.stat(path);
     if (!entry) return errno_reply(entry.error());
-    if (entry->kind == EntryStatus::Kind::directory) return 0;
+    if (entry->kind == EntryStatus::Kind::directory) {
+        return reply([&]() -> Result<> {
+            Volume* volume = TRY(mounted().datastore.writable(path));
+            return volume->edit_directory(TRY(VolumePath::parse(path)), change);
+        });
+    }
     return on_path(path, [&](File& file) -> Result<> {
         TRY(file.flush());
         Descriptor descriptor = TRY(file.descriptor());
@@ -262,11 +267,11 @@ int change_attributes(const char* path, const std::function<void(Ownership&, int
 }
 
 int mount_chmod(const char* path, mode_t mode, fuse_file_info* /*file*/) {
-    return change_attributes(path, [&](Ownership& owner, int64_t&) { owner.mode = mode & 07777; });
+    return change_attributes(path, [=](Ownership& owner, int64_t&) { owner.mode = mode & 07777; });
 }
 
 int mount_chown(const char* path, uid_t uid, gid_t gid, fuse_file_info* /*file*/) {
-    return change_attributes(path, [&](Ownership& owner, int64_t&) {
+    return change_attributes(path, [=](Ownership& owner, int64_t&) {
         if (uid != static_cast<uid_t>(-1)) owner.uid = uid;
         if (gid != static_cast<gid_t>(-1)) owner.gid = gid;
     });
@@ -277,7 +282,7 @@ int mount_utimens(const char* path, const timespec times[2], fuse_file_info* /*f
     if (time.tv_nsec == UTIME_OMIT) return 0;
     if (time.tv_nsec == UTIME_NOW) clock_gettime(CLOCK_REALTIME, &time);
     constexpr int64_t latest = INT64_MAX / ns_in_second - 1;
-    return change_attributes(path, [&](Ownership&, int64_t& modified) {
+    return change_attributes(path, [=](Ownership&, int64_t& modified) {
         modified = std::clamp<int64_t>(time.tv_sec, -latest, latest) * ns_in_second + time.tv_nsec;
     });
 }

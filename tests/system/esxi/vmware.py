@@ -117,7 +117,8 @@ def data_ranges(path: Path) -> Iterator[tuple[int, int]]:
 
 
 def can_mount() -> bool:
-    return os.access("/dev/fuse", os.R_OK | os.W_OK)
+    """VMFS_NO_FUSE=1 plays a machine without /dev/fuse."""
+    return os.access("/dev/fuse", os.R_OK | os.W_OK) and not os.environ.get("VMFS_NO_FUSE")
 
 
 @contextlib.contextmanager

@@ -1,123 +1,139 @@
 """vmfsctl mount, with the programs that people use on it."""
 
-import errno
+import hashlib
 import os
 
 import pytest
+from machines import GuestMachine, ThisMachine
 
 from harness.paths import GiB, MiB
-from harness.process import run, run_failing, run_json, wait_for
-from harness.qemu import blockdev, virtio_blk
+from harness.process import run, run_json, wait_for
+from harness.qemu import virtio_blk
+from harness.volume import Volume
 from system.esxi import vmware
 
-pytestmark = pytest.mark.skipif(not vmware.can_mount(), reason="NOT RUN: it needs /dev/fuse")
 
-
-def mount(lab, lun, *options):
-    folder = lab.new_folder("mount")
-    server = lab.spawn("vmfsctl", "mount", *options, lun, folder)
-    lab.callback(run, "fusermount3", "-u", "-z", folder, check=False)
-    wait_for(lambda: server.require_running() or folder.is_mount(), "the mount")
-    return folder, server
+def mounted(lab, lun):
+    """A machine that has the LUN on "m"."""
+    machine = ThisMachine(lab) if vmware.can_mount() else GuestMachine(lab, lun.portal)
+    machine.mount(lun, "m")
+    return machine
 
 
 @pytest.fixture
 def volume(lab):
-    lun = lab.lun("istgt", GiB)
-    run("vmfsctl", "format", "--heartbeat-ms", 1000, lun)
-    return lun
+    return Volume.format(lab.lun("istgt", GiB))
 
 
-def errno_of(call, *arguments):
-    with pytest.raises(OSError) as caught:
-        call(*arguments)
-    return caught.value.errno
+@pytest.fixture
+def machine(lab, volume):
+    return mounted(lab, volume.lun)
 
 
-def test_everyday_programs_work_and_leave_a_sound_volume(lab, volume):
-    folder, server = mount(lab, volume)
-    source = lab.new_folder("source")
-    image = vmware.image_with(lab, 8 * GiB, [5, 3 * GiB], 2 * MiB)
-    (source / "vm").mkdir()
-    (source / "vm/a b.vmx").write_text("memsize = 1\n")
-    (source / "vm/a b.vmx").chmod(0o640)
-    os.utime(source / "vm/a b.vmx", (1, 1234567))
-    run("rsync", "-a", f"{source}/", folder)
-    # All that differs is the directory's mode, which a volume cannot change.
-    differences = run("rsync", "-aci", "--omit-dir-times", f"{source}/", folder).stdout
-    assert differences == ".d...p..... vm/\n"
-    run("sed", "-i", "s/1/2/", folder / "vm/a b.vmx")
-    run("sh", "-c", 'echo more >>"$0"', folder / "vm/a b.vmx")
-    assert (folder / "vm/a b.vmx").read_text() == "memsize = 2\nmore\n"
-
-    run("cp", "--sparse=always", image, folder / "disk")
-    run("cp", folder / "disk", lab.memory_dir / "back")
-    run("qemu-img", "compare", "-f", "raw", "-F", "raw", image, lab.memory_dir / "back")
-    assert (folder / "disk").stat().st_blocks * 512 <= 8 * MiB
-    assert sorted(run("ls", folder).stdout.split()) == ["disk", "vm"]
-    assert errno_of(os.rmdir, folder / "vm") == errno.ENOTEMPTY
-    run("rm", "-r", folder / "vm")
-    assert server.terminate() == 0 and not folder.is_mount()
-    run("vmfsctl", "check", volume)
-    run("qemu-img", "compare", "-f", "raw", "-F", "raw", image, f"vmfs:{volume}#/disk")
+def allocated(machine, path):
+    return 512 * int(machine.sh(f"stat -c %b {path}"))
 
 
-def test_space_is_taken_and_given_back(lab, volume):
-    folder, _ = mount(lab, volume)
-    total = int(run("df", "-B1", "--output=size", folder).stdout.split()[1])
-    assert total == run_json("vmfsctl", "info", "--json", volume)["total-bytes"]
-    run("fallocate", "-l", "64M", folder / "thick")
-    assert (folder / "thick").stat().st_blocks * 512 >= 64 * MiB
-    run("truncate", "-s", "8M", folder / "thin")
-    run("fallocate", "-l", "4M", folder / "thin")
-    assert (folder / "thin").stat().st_blocks * 512 == 4 * MiB
-    (folder / "thin").write_bytes(b"x" * 3 * MiB)
-    run("fallocate", "--punch-hole", "-o", "1M", "-l", "1M", folder / "thin")
-    run("truncate", "-s", 2 * MiB + 1, folder / "thin")
-    assert (folder / "thin").read_bytes() == b"x" * MiB + bytes(MiB) + b"x"
-    assert "No space" in run_failing("fallocate", "-l", "2G", folder / "huge")
+def digest(machine, path, offset):
+    """Of the MiB there."""
+    return machine.sh(f"dd if={path} bs=1M skip={offset // MiB} count=1 status=none | md5sum")[:32]
 
 
-def test_an_open_file_can_be_renamed_and_removed(lab, volume):
-    folder, _ = mount(lab, volume)
-    with (folder / "a").open("w+b", buffering=0) as file:
-        file.write(b"one ")
-        (folder / "a").rename(folder / "b")
-        file.write(b"two")
-        assert (folder / "b").read_bytes() == b"one two"
-        (folder / "b").unlink()
-        assert os.pread(file.fileno(), 9, 0) == b"one two"
-    wait_for(lambda: not os.listdir(folder), "the file to go")
+def test_everyday_programs_work_and_leave_a_sound_volume(lab, volume, machine):
+    machine.sh(
+        "mkdir -p source/vm; echo 'memsize = 1' >'source/vm/a b.vmx'\n"
+        "chmod 640 source/vm/*; chmod 750 source/vm; touch -d @1234567 source/vm/* source/vm\n"
+        "rsync -a source/ m"
+    )
+    assert machine.sh("rsync -aci source/ m") == ""
+    machine.sh("sed -i s/1/2/ m/vm/*; echo more >>'m/vm/a b.vmx'")
+    assert machine.sh("cat m/vm/*") == "memsize = 2\nmore"
+
+    machine.sh(
+        "truncate -s 8G image\n"
+        "for n in 0 3072; do dd if=/dev/urandom of=image bs=1M seek=$n count=1 conv=notrunc; done\n"
+        "cp --sparse=always image m/disk; cp m/disk back"
+    )
+    assert machine.sh("stat -c %s back") == str(8 * GiB)
+    assert allocated(machine, "m/disk") == 2 * MiB and allocated(machine, "back") < 3 * MiB
+    assert machine.sh("ls m").split() == ["disk", "vm"]
+    assert "not empty" in machine.refusal("rmdir m/vm")
+    machine.sh("rm -r m/vm")
+    assert machine.end_mount("m", by_signal=True) == 0
+    volume.check()
+    run("vmfsctl", "cp", volume.url("/disk"), lab.memory_dir / "disk")
+    for offset in (0, 3 * GiB):
+        wanted = digest(machine, "image", offset)
+        assert digest(machine, "back", offset) == wanted
+        assert digest_here(lab.memory_dir / "disk", offset) == wanted
 
 
-def test_two_mounts_see_each_others_closed_files(lab, volume):
-    one, other = mount(lab, volume)[0], mount(lab, volume)[0]
+def digest_here(path, offset):
+    with path.open("rb") as file:
+        return hashlib.md5(os.pread(file.fileno(), MiB, offset)).hexdigest()
+
+
+def test_a_directory_keeps_its_mode_owner_and_time(volume, machine):
+    machine.sh("mkdir m/d; for d in m m/d; do chmod 2751 $d; chown 7:8 $d; touch -d @99 $d; done")
+    machine.mount(volume.lun, "other")
+    assert machine.sh("stat -c '%a %u:%g %Y' other other/d").splitlines() == ["2751 7:8 99"] * 2
+    volume.check()
+
+
+def test_space_is_taken_and_given_back(volume, machine):
+    total = int(machine.sh("df -B1 --output=size m").split()[1])
+    assert total == volume.report("info")["total-bytes"]
+    machine.sh("fallocate -l 64M m/thick; truncate -s 8M m/thin; fallocate -l 4M m/thin")
+    assert allocated(machine, "m/thick") >= 64 * MiB and allocated(machine, "m/thin") == 4 * MiB
+    machine.sh(
+        "head -c 3145728 /dev/zero | tr '\\0' x >xs; cp xs m/thin\n"
+        f"fallocate --punch-hole -o 1M -l 1M m/thin; truncate -s {2 * MiB + 1} m/thin"
+    )
+    wanted = b"x" * MiB + bytes(MiB) + b"x"
+    assert machine.sh("md5sum m/thin")[:32] == hashlib.md5(wanted).hexdigest()
+    assert "No space" in machine.refusal("fallocate -l 2G m/huge")
+
+
+def test_an_open_file_can_be_renamed_and_removed(machine):
+    script = (
+        "exec 3>m/a 4<m/a; printf 'one ' >&3; mv m/a m/b; echo two >&3; cat m/b; rm m/b; cat <&4"
+    )
+    assert machine.sh(script) == "one two\none two"
+    wait_for(lambda: not machine.sh("ls -A m"), "the file to go")
+
+
+def test_two_mounts_see_each_others_closed_files(volume, machine):
+    machine.mount(volume.lun, "other")
+    one, other = "m", "other"
     for text in ["first", "other", "a longer one", ""]:
-        (one / "file").write_text(text)
-        assert (other / "file").read_text() == text
+        assert machine.sh(f"printf '{text}' >{one}/file; cat {other}/file") == text
         one, other = other, one
 
 
-def test_a_running_vms_disk_is_busy(lab, volume):
-    run("vmfsctl", "create", f"vmfs:{volume}#/disk", "8M")
-    node = blockdev(driver="vmfs-cluster", node_name="disk", lun=str(volume), path="/disk")
-    lab.qemu(*node, *virtio_blk("disk"))
-    folder, _ = mount(lab, volume)
-    assert (folder / "disk").stat().st_size == 8 * MiB
-    assert errno_of(open, folder / "disk") == errno.EBUSY
-    assert errno_of(os.unlink, folder / "disk") == errno.EBUSY
+def test_a_running_vms_disk_is_busy(lab, volume, machine):
+    volume.create("/disk", 8 * MiB)
+    lab.qemu(*volume.blockdev("/disk"), *virtio_blk("disk"))
+    assert machine.sh("stat -c %s m/disk") == str(8 * MiB)
+    for script in ("cat m/disk", "rm m/disk"):
+        assert "Device or resource busy" in machine.refusal(script)
 
 
 def test_a_vmware_volume_mounts_read_only(lab):
     image = vmware.image_with(lab, 300 * GiB, [7, 299 * GiB])
     files = {"/vm/disk": {"source": image}, "/vm/link": {"link": "text"}, "/vm/text": {"text": "a"}}
     files["/held"] = {"text": "x", "lock": 1, "host_has_slot": False}
-    folder, server = mount(lab, vmware.build(lab, files).luns[0])
-    assert os.listdir(folder / "vm") == ["disk", "link", "text"]
-    assert os.readlink(folder / "vm/link") == "text" and (folder / "vm/link").read_text() == "a"
-    run("cp", folder / "vm/disk", lab.memory_dir / "copy")
-    run("qemu-img", "compare", "-f", "raw", "-F", "raw", image, lab.memory_dir / "copy")
-    assert errno_of(open, folder / "vm/text", "w") == errno.EROFS
-    assert errno_of(open, folder / "held") == errno.EBUSY and "192.0.2.1" in server.output()
-    run("fusermount3", "-u", folder)
-    assert server.wait() == 0
+    lun = lab.target("tgt", images=vmware.build(lab, files).luns).luns[0]
+    machine = mounted(lab, lun)
+    assert machine.sh("ls m/vm; readlink m/vm/link; cat m/vm/link").split() == [
+        *("disk", "link", "text"),
+        *("text", "a"),
+    ]
+    machine.sh("cp m/vm/disk copy")
+    assert machine.sh("stat -c %s copy") == str(300 * GiB) and allocated(machine, "copy") < 3 * MiB
+    for offset in (0, 299 * GiB):
+        assert digest(machine, "copy", offset) == digest_here(image, offset)
+    free = run_json("vmfsctl", "info", "--json", lun)["free-bytes"]
+    assert int(machine.sh("df -B1 --output=avail m").split()[1]) == free > 0
+    assert "Read-only file system" in machine.refusal("touch m/vm/text")
+    assert "busy" in machine.refusal("cat m/held") and "192.0.2.1" in machine.messages("m")
+    assert machine.end_mount("m", by_signal=False) == 0
