@@ -2,13 +2,15 @@
 
 import os
 import threading
+from contextlib import closing
 
 import pytest
 
+from harness.initiator import Initiator
 from harness.paths import GiB, KiB, MiB
 from harness.process import run, run_failing, run_json
 from harness.qemu import blockdev
-from harness.wiretap import Wiretap
+from harness.wiretap import TASK_MANAGEMENT, Wiretap
 from system.esxi import vms, vmware
 
 TiB = 1024 * GiB
@@ -112,6 +114,26 @@ def test_nothing_but_reads_goes_over_the_wire(lab, kind):
     assert "--force" in run_failing("vmfsctl", "format", tap.lun)
     assert tap.commands & READS and tap.commands <= READS | QUESTIONS, tap.commands
     assert not tap.other_requests
+
+
+def test_no_reader_resets_a_lun_that_esxi_keeps_reserved(lab):
+    """One of ours would be, after 4.5 s."""
+    _, volume = one_disk(lab)
+    lun = lab.target("tgt", images=volume.luns).luns[0]
+    tap = Wiretap(lab, lun)
+    node = f"driver=vmfs-cluster,lun={tap.lun},path=/disk,io-timeout-ms=6000"
+    with closing(Initiator(lun)) as esxi:
+        esxi.reserve()
+        openers = [
+            lab.spawn("vmfsctl", "info", "--io-timeout-ms", 6000, tap.lun),
+            lab.spawn("qemu-io", "--image-opts", "-r", "-c", "read 0 4k", node),
+            lab.spawn("qemu-system-x86_64", "-display", "none", "-drive", f"if=none,{node}"),
+        ]
+        for opener in openers:
+            assert opener.wait() == 1 and "gave up after 6 s" in opener.output()
+        assert not tap.other_requests
+        run("vmfsctl", "info", f"{tap.lun}?break-reservation=on")
+        assert tap.other_requests == {TASK_MANAGEMENT}
 
 
 def test_the_wiretap_sees_a_write(lab):

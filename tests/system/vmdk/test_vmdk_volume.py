@@ -154,3 +154,30 @@ def test_blockdev_create_names_the_extents_and_the_parent_on_a_volume(lab):
     io(volume.url("/vm/top.vmdk"), "write -P 2 0 512", "read -P 1 512 512")
     run("vmfsctl", "cp", volume.url("/vm/top.vmdk"), lab.dir / "top.vmdk")
     assert 'parentFileNameHint="base.vmdk"' in (lab.dir / "top.vmdk").read_text()
+
+
+@pytest.mark.parametrize(
+    "kind, extent, mode",
+    [
+        ("vmfsRawDeviceMap", 'VMFSRDM "map"', "virtual"),
+        ("vmfsPassthroughRawDeviceMap", 'VMFSRDM "map"', "physical"),
+        ("vmfsRaw", 'VMFSRAW "map"', "virtual"),
+        ("fullDevice", 'FLAT "map" 0', "virtual"),
+        ("partitionedDevice", 'FLAT "/vm/map" 0', "virtual"),
+    ],
+)
+def test_a_device_backed_disk_opens_on_an_rdm_file(lab, kind, extent, mode):
+    own, device = lab.target("tgt", sizes=[256 * MiB, 8 * MiB]).luns
+    volume = Volume.format(own)
+    run("vmfsctl", "mkdir", volume.url("/vm"))
+    run("vmfsctl", "rdm", "--mode", mode, volume.url("/vm/map"), device)
+    text = f'CID=12345678\ncreateType="{kind}"\nRW {8 * MiB // 512} {extent}\n'
+    (lab.dir / "disk.vmdk").write_text(text)
+    run("vmfsctl", "cp", lab.dir / "disk.vmdk", disk := volume.url("/vm/disk.vmdk"))
+    io(disk, f"write -P 1 {8 * MiB - 1024} 1024")
+    io(create(volume.url("/vm/top.vmdk"), parent=disk), f"write -P 2 {8 * MiB - 512} 512")
+    top = [f"read -P 1 {8 * MiB - 1024} 512", f"read -P 2 {8 * MiB - 512} 512"]
+    io(volume.url("/vm/top.vmdk"), *top)
+    assert device.backing.read_bytes() == bytes(8 * MiB - 1024) + b"\1" * 1024
+    run("vmfsctl", "vmdk", "tree", "--check", volume.url("/vm"))
+    volume.check()
