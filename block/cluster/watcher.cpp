@@ -70,9 +70,11 @@ Result<std::vector<Sighting>> Watcher::look_at_all() {
 }
 
 Result<std::vector<MemberReport>> Watcher::survey(
-    Duration limit, const std::function<bool(const std::vector<MemberReport>&)>& enough) {
+    const std::vector<Sighting>& members, Duration limit,
+    const std::function<bool(const std::vector<MemberReport>&)>& enough) {
     std::vector<MemberReport> reports;
-    for (const Sighting& seen : TRY(look_at_all())) reports.push_back({seen});
+    reports.reserve(members.size());
+    for (const Sighting& seen : members) reports.push_back({seen});
     while (true) {
         bool undecided = false;
         std::vector<MemberReport> remaining;

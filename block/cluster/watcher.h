@@ -49,10 +49,11 @@ public:
     // Every slot that is not free. A damaged one is passed over.
     Result<std::vector<Sighting>> look_at_all();
 
-    // Watches every member until each has shown life or been quiet for `limit`, or
+    // Watches these members until each has shown life or been quiet for `limit`, or
     // until `enough` says so.
     Result<std::vector<MemberReport>> survey(
-        Duration limit, const std::function<bool(const std::vector<MemberReport>&)>& enough = {});
+        const std::vector<Sighting>& members, Duration limit,
+        const std::function<bool(const std::vector<MemberReport>&)>& enough = {});
 
 private:
     struct Memory {

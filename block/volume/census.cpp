@@ -36,7 +36,8 @@ Result<std::vector<MemberReport>> survey_members(Mount& mount, bool until_certai
     bool told = false;
     const Timing& timing = mount.timing;
     return mount.watcher.survey(
-        until_certain ? timing.takeover() : timing.overdue(), [&](const auto& so_far) {
+        TRY(mount.watcher.look_at_all()), until_certain ? timing.takeover() : timing.overdue(),
+        [&](const auto& so_far) {
             for (const MemberReport& report : so_far) {
                 if (report.liveness != Liveness::silent || report.last.quiet < timing.overdue() ||
                     std::exchange(told, true))
@@ -58,13 +59,15 @@ Result<std::vector<MemberReport>> refuse_live_members(
         return report.liveness == Liveness::alive;
     };
     bool told = !notify;
-    auto members = TRY(watcher.survey(timing.takeover(), [&](const auto& so_far) {
-        if (so_far.front().last.quiet >= timing.overdue() && !std::exchange(told, true)) {
-            notify(fmt::format("waiting up to {} to be sure that the old volume's members are dead",
-                               human_duration(timing.takeover())));
-        }
-        return std::ranges::any_of(so_far, is_alive);
-    }));
+    auto members =
+        TRY(watcher.survey(TRY(watcher.look_at_all()), timing.takeover(), [&](const auto& so_far) {
+            if (so_far.front().last.quiet >= timing.overdue() && !std::exchange(told, true)) {
+                notify(fmt::format(
+                    "waiting up to {} to be sure that the old volume's members are dead",
+                    human_duration(timing.takeover())));
+            }
+            return std::ranges::any_of(so_far, is_alive);
+        }));
     if (const auto alive = std::ranges::find_if(members, is_alive); alive != members.end()) {
         return fail(Code::locked, "its volume is in use by a live member, {}; stop that first",
                     alive->last.claim.member.text());

@@ -108,10 +108,17 @@ Result<> Mount::join() {
 
 // A silent member is normally left alone until it is in somebody's way, since it may come
 // back. But a takeover needs a slot too, so the dead must never have them all.
+// It goes by a sample, so that joining costs the same among any number of members.
 void Mount::reap_if_crowded() {
-    const auto taken = watcher.look_at_all();
-    if (taken && taken->size() > layout().superblock.slot_count / 4 * size_t{3})
-        (void)recovery->recover_all();
+    constexpr uint32_t largest_sample = 64;
+    const uint32_t slots = layout().superblock.slot_count;
+    const uint32_t sample = std::min(slots, largest_sample);
+    std::vector<Sighting> taken;
+    for (uint32_t step = 0; step < sample; step++) {
+        const auto seen = watcher.look((tenure().slot + step * slots / sample) % slots);
+        if (seen && seen->claim.state != SlotState::free) taken.push_back(*seen);
+    }
+    if (taken.size() > sample / 4 * size_t{3}) (void)recovery->recover_among(taken);
 }
 
 void Mount::notify(const std::string& message) const {

@@ -141,8 +141,12 @@ Result<> Recovery::clean_up(Tenure dead) {
 }
 
 Result<std::vector<Sighting>> Recovery::recover_all() {
+    return recover_among(TRY(mount_.watcher.look_at_all()));
+}
+
+Result<std::vector<Sighting>> Recovery::recover_among(const std::vector<Sighting>& suspects) {
     const auto members =
-        TRY(mount_.watcher.survey(mount_.timing.takeover(), [&](const auto& so_far) {
+        TRY(mount_.watcher.survey(suspects, mount_.timing.takeover(), [&](const auto& so_far) {
             for (const MemberReport& report : so_far) {
                 if (report.liveness == Liveness::silent) announce(report.last);
             }

@@ -27,6 +27,7 @@ public:
 
     // Watches every member, and takes over from all that are dead. Returns those.
     Result<std::vector<Sighting>> recover_all();
+    Result<std::vector<Sighting>> recover_among(const std::vector<Sighting>& suspects);
 
 private:
     Result<bool> replay(const Sighting& dead);

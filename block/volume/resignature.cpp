@@ -20,7 +20,7 @@ public:
           id_(recorded_id(head.info())) {}
 
     Result<Uuid> run() {
-        const auto result = attempt();
+        auto result = attempt();
         if (result) return result;
         // Whatever went wrong may have been another host's finishing first.
         const auto now = disk_.read<Superblock>(primary_area);
@@ -44,7 +44,7 @@ private:
         if (superblock.uuid != before_.uuid || superblock.added_regions != before_.added_regions)
             return fail(Code::contended, "the volume has changed meanwhile");
         if (options_.is_moved && superblock.next_uuid_for == mark() &&
-            superblock.next_uuid != Uuid())
+            !is_zero(superblock.next_uuid))
             return fail(Code::invalid, "it is half resignatured; run the command without --moved");
 
         if (!options_.is_moved) superblock.uuid = superblock.next_uuid;
@@ -74,7 +74,7 @@ private:
             const Record image = TRY(disk_.read(primary_area, Superblock::type));
             Superblock superblock = TRY(decode<Superblock>(image));
             const bool is_chosen =
-                superblock.next_uuid != Uuid() && superblock.next_uuid_for == mark();
+                !is_zero(superblock.next_uuid) && superblock.next_uuid_for == mark();
             if (is_chosen || superblock.uuid != before_.uuid) return {};
             superblock.next_uuid = random_uuid(head_.runtime());
             superblock.next_uuid_for = mark();

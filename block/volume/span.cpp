@@ -19,7 +19,7 @@ Result<> check_part(Lun& lun, const Layout& layout, size_t number, Wanted wanted
     const auto label = TRY(read_label(lun));
     if (!label) return fail(Code::not_found, "it is not a further LUN of a volume");
     const bool is_half_resigned =
-        superblock.next_uuid != Uuid() && label->uuid == superblock.next_uuid;
+        !is_zero(superblock.next_uuid) && label->uuid == superblock.next_uuid;
     if (label->uuid != superblock.uuid && !is_half_resigned)
         return fail(Code::not_found, "it belongs to the volume {}", text_of(label->uuid));
     if (label->number != number) return fail(Code::not_found, "it is LUN {}", label->number + 1);

@@ -163,7 +163,7 @@ Result<> run_blocklist(Runtime& runtime, const Arguments& arguments) {
 
     catch_interrupts();
     Lender lender(runtime, volume, *file, lease);
-    const auto served = about(place.path(), lender.serve(is_writable));
+    auto served = about(place.path(), lender.serve(is_writable));
     if (!served && lender.expiry() != Instant()) {
         send_message({{"void", true}, {"error", served.error().message}});
         print_notice(fmt::format("the client has not released the list, so {} stays locked for {}",

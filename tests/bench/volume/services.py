@@ -106,10 +106,11 @@ def extended_copy(bench: Bench) -> None:
     size = (96 if bench.quick else 256) * MiB
     target = bench.lab.target("lio", [GiB])
     assert isinstance(target, Lio)
+    guest = target.guest
     volume = volume_with_source(Volume.format(target.luns[0]), size)
 
     def wire_bytes() -> int:
-        counters = target.guest.sh("cat /sys/class/net/eth0/statistics/[rt]x_bytes")
+        counters = guest.sh("cat /sys/class/net/eth0/statistics/[rt]x_bytes")
         return sum(map(int, counters.split()))
 
     sides = {

@@ -1,0 +1,206 @@
+"""The manual's examples, run as they are printed, with the lab's addresses in place of theirs."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+from functools import cache
+
+import pytest
+
+from harness.paths import BIN, ROOT, GiB, MiB
+from harness.process import free_port, run, wait_for
+from harness.qemu import blockdev
+from harness.volume import Volume
+from ship.pages import blocks
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
+VMS = "iscsi://san1/iqn.2001-05.com.example:vms/0"
+
+
+def block(page, mark):
+    (found,) = [each for each in blocks(page, "[a-z]*") if mark in each]
+    return found
+
+
+def swapped(text, swaps):
+    for old, new in swaps.items():
+        assert old in text, old
+        text = text.replace(old, str(new))
+    return text
+
+
+def shell(lab, script):
+    return run("bash", "-euc", script, cwd=lab.dir, env=ENVIRONMENT).stdout
+
+
+def starts(lab, script):
+    """The script ends with a QEMU, which is told to quit once it has started."""
+    shell(lab, script.rstrip() + " -accel qtest -display none -nodefaults -monitor stdio <<<quit")
+
+
+def commands(text):
+    decoder, found = json.JSONDecoder(), []
+    while text := text.lstrip():
+        command, end = decoder.raw_decode(text)
+        found.append((command["execute"], command.get("arguments", {})))
+        text = text[end:]
+    return found
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        headings = re.findall(r"^#+ (.*)", file.read_text(), re.M) if anchor else []
+        names = [re.sub(r"[^\w\- ]", "", each).lower().replace(" ", "-") for each in headings]
+        assert not anchor or anchor in names, f"{target}#{anchor}"
+
+
+@cache
+def help_of(*words):
+    return run("vmfsctl", *words, "--help").stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_vmfsctl_has_each_command_and_flag_that_is_shown(page):
+    for line in re.findall(r"(?:^|`|\$ |; )vmfsctl ([a-z][^`\n;|#]*)", page.read_text(), re.M):
+        words = line.replace("[", " ").replace("]", " ").split()
+        assert re.search(rf"^ +{words[0]} ", help_of(), re.M), line
+        depth = (
+            2
+            if words[1:]
+            and re.search(rf"^  {re.escape(words[1])} ", help_of(words[0]), re.M)
+            and words[1].isalpha()
+            and words[1].islower()
+            else 1
+        )
+        for flag in (word for word in words if re.fullmatch(r"--?[a-z][a-z-]*", word)):
+            assert flag in re.split(r"[\s,]+", help_of(*words[:depth])), line
+
+
+def test_the_readme(lab):
+    starts(lab, swapped(block("../README.md", "vmfsctl format"), {VMS: lab.lun("istgt")}))
+
+
+def test_the_quick_start_from_format_to_migration(lab):
+    target = lab.target("istgt", portals=2, chap=("kvm", "twelve-chars"))
+    (lab.dir / "san.password").write_text("twelve-chars\n")
+    run("qemu-img", "create", lab.dir / "debian.raw", "8M")
+    run("qemu-img", "create", "-f", "qcow2", lab.dir / "debian.qcow2", "8M")
+    steps = blocks("quick-start.md")[1:]
+    address = f"tcp:127.0.0.1:{free_port()}"
+    swaps = {
+        "iscsi://san-a/iqn.2001-05.com.example:vms/0": target.luns[0],
+        "san-b": target.portals[1],
+        "$HOME": lab.dir,
+        "-accel kvm -m 2G -vnc localhost:1": "-accel qtest -m 16 -display none",
+        "tcp:kvm2:4444": address,
+    }
+    names, *preparation, vm1, locks, incoming = swapped("\0".join(steps), swaps).split("\0")
+    assert "locking:" in shell(lab, names + "".join(preparation))
+
+    def host(command):
+        log = lab.new_folder("host") / "output"
+        words = ["bash", "-euc", names + vm1.replace("qemu-system", "exec qemu-system") + command]
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                words,
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                text=True,
+                env=ENVIRONMENT,
+            )
+        lab.enter_context(process)
+        lab.callback(process.kill)
+
+        def answers(line, words):
+            print(line, file=process.stdin, flush=True)
+            return words in log.read_text()
+
+        return lambda line, words: wait_for(lambda: answers(line, words), words, interval=0.2)
+
+    first = host("vm1")
+    first("info vmfs-cluster", "lock exclusive")
+    assert "/vm1/disk.raw" in shell(lab, names + locks)
+    second = host(incoming)
+    second("info vmfs-cluster", "lock none")
+    first(f"migrate {address}", "")
+    first("info migrate", "completed")
+    second("info vmfs-cluster", "lock exclusive")
+
+
+def test_the_pages_of_the_volume(lab):
+    shell(lab, block("vmfsctl.md", "truncate"))
+    image = lab.dir / "vms.img"
+    here = {"/srv/vms.img": image}
+    shell(lab, block("snapshots.md", "vmfsctl revert"))
+    shell(lab, swapped(block("driver.md", "preallocation=full"), here))
+    option, command = swapped(block("driver.md", "-f qcow2"), here | {VMS: image}).splitlines()
+    shell(lab, command)
+
+    volume = Volume.format(lab.lun("file"))
+    for name in ("system.raw", "data-flat.vmdk", "monday/empty"):
+        volume.create(f"/vm1/{name}", MiB)
+    vm = lab.qemu(
+        *shlex.split(option),
+        *volume.blockdev("/vm1/system.raw", "system"),
+        *volume.blockdev("/vm1/data-flat.vmdk", "data"),
+        *blockdev(driver="null-co", node_name="increment", size=40 * GiB),
+    )
+    pages = {
+        "driver.md": "blockdev-create",
+        "snapshots.md": "vmfs-cluster-snapshot",
+        "backup.md": "blockdev-backup",
+    }
+    text = "".join(block(page, mark) for page, mark in pages.items())
+    for name, arguments in commands(swapped(text, here)):
+        vm.qmp(name, arguments)
+    assert "error" not in vm.qmp.event("BLOCK_JOB_COMPLETED")["data"]
+    vm.qmp.event("JOB_STATUS_CHANGE", id="new", status="concluded")
+    assert not any("error" in job for job in vm.qmp("query-jobs"))
+
+
+def test_the_page_of_luns(lab):
+    first, second, device = lab.target("tgt", [64 * MiB] * 3).luns
+    Volume.format(first).create("/vm1/disk.raw", MiB)
+    os.truncate(first.backing, 128 * MiB)
+    first.target.restart()
+    shell(
+        lab,
+        swapped(block("luns.md", "--add OTHER"), {"grow LUN": f"grow {first}", "OTHER": second}),
+    )
+    mapped = {"iscsi://san1/iqn.2001-05.com.example:db/0": device}
+    starts(lab, f"LUN={first}\n" + swapped(block("luns.md", "vmfsctl rdm"), mapped))
+
+
+def test_the_page_of_vmdk_chains(lab):
+    shell(lab, swapped(block("vmdk.md", "subformat=vmfs"), {"40G": "40M"}))
+    assert "└── disk-000001.vmdk" in shell(lab, "vmfsctl vmdk tree .")
+    volume = Volume.format(lab.lun("file"))
+    run("qemu-img", "create", "-f", "vmdk-chain", volume.url("/vm1/disk-000002.vmdk"), "4M")
+    options = swapped(block("vmdk.md", "-device virtio"), {"lun=LUN": f"lun={volume.lun}"})
+    lab.qemu(*shlex.split(options)).quit()
+
+
+def test_the_page_of_histograms(lab):
+    vm = lab.qemu(
+        *blockdev(driver="null-co", node_name="disk"),
+        *("-device", "virtio-blk-pci,drive=disk,id=disk0"),
+        *("-qmp", f"unix:{lab.dir}/vm1.qmp,server=on,wait=off"),
+    )
+    shell(lab, block("scsi-stats.md", "--remove"))
+    assert (lab.dir / "vm1.html").exists()
+    for name, arguments in commands(
+        swapped(block("scsi-stats.md", "trace-start"), {"/var/tmp": lab.dir})
+    ):
+        vm.qmp(name, arguments)
+    vm.quit()
+    lab.qemu(
+        *blockdev(driver="null-co", node_name="disk"),
+        *shlex.split(block("scsi-stats.md", "request-merging")),
+    ).quit()
