@@ -28,4 +28,5 @@ if get_option('tests')
 endif
 
 # All that QEMU links, in one archive. block/qemu/meson.build names the same libraries.
-static_library('vmfs-bridge', link_whole: bridge_libraries)
+# Only scripts/setup needs it, and meson 1.0 miscounts the unity files that go into it.
+static_library('vmfs-bridge', link_whole: bridge_libraries, build_by_default: false)
