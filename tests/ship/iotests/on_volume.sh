@@ -3,7 +3,8 @@
 TEST_IMG=$VMFS_ROOT$TEST_DIR/t.${IMGFMT%-chain}
 if [[ $IMGOPTSSYNTAX == true ]]; then
     TEST_IMG_FILE=$TEST_IMG
-    TEST_IMG=$DRIVER,file.filename=$TEST_IMG
+    lun=${VMFS_ROOT#vmfs:}
+    TEST_IMG=$DRIVER,file.driver=vmfs-cluster,file.lun=${lun%#},file.path=${TEST_IMG#*#}
 fi
 ORIG_TEST_IMG=$TEST_IMG ORIG_TEST_IMG_FILE=$TEST_IMG_FILE
 
