@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import shlex
 import shutil
 
 from harness.paths import BUILD, ROOT, fetched
@@ -10,6 +11,13 @@ from ship.pages import example, words
 
 PAGE = "install.md"
 BUILDING = 60 * PATIENCE
+
+
+def compile_as(folder, original, flags):
+    """__FILE__ is all that keeps a build in `folder` from using what `original` has cached."""
+    # In a file, because QEMU's configure would split the variable at the spaces.
+    flags.write_text(shlex.quote(f"-fmacro-prefix-map={folder}={original}"))
+    return {"CXXFLAGS": f"@{flags}", "CCACHE_IGNOREOPTIONS": "-fmacro-prefix-map=*"}
 
 
 def seed_compiler_cache(home):
@@ -26,9 +34,21 @@ def seed_compiler_cache(home):
 def test_a_user_runs_the_demo_from_a_clone_with_a_space_in_its_path(lab):
     """It clones what is committed. The packages that setup wants are there, so it needs no sudo."""
     home = lab.new_folder("home")
+    clone = home / "my projects/vmfs cluster"
     run("git", "-C", ROOT, "bundle", "create", home / "project.bundle", "HEAD")
     settings = {"HOME": home, "PATH": "/usr/bin:/bin", **seed_compiler_cache(home)}
-    kept = ("JOBS", "VMFS_PATIENCE", "http_proxy", "https_proxy")
+    settings |= compile_as(clone, ROOT, home / "flags")
+    # The locale is part of what ccache looks up.
+    kept = (
+        "JOBS",
+        "LANG",
+        "LC_ALL",
+        "LC_CTYPE",
+        "LC_MESSAGES",
+        "VMFS_PATIENCE",
+        "http_proxy",
+        "https_proxy",
+    )
     settings |= {name: os.environ[name] for name in kept if name in os.environ}
     as_user = ["env", "-i", f"--chdir={home}", *(f"{k}={v}" for k, v in settings.items())]
     if os.geteuid() == 0:
@@ -39,7 +59,6 @@ def test_a_user_runs_the_demo_from_a_clone_with_a_space_in_its_path(lab):
         as_user = ["setpriv", *ids, *as_user]
     assert run(*as_user, "id", "-u").stdout != "0\n"
 
-    clone = home / "my projects/vmfs cluster"
     run(*as_user, "git", "clone", "project.bundle", clone)
     demo = run(*as_user, clone / "scripts/demo", timeout=BUILDING)
     assert demo.stdout.endswith(" writes survived.\n")
@@ -74,10 +93,13 @@ def test_meson_installs_what_setup_built(lab):
 def test_the_distributions_meson_installs_under_another_prefix(lab):
     meson = ["/usr/bin/python3", fetched("debian-meson/usr/bin/meson")]
     modules = {"PYTHONPATH": str(fetched("debian-meson/usr/lib/python3/dist-packages"))}
-    options = {"env": os.environ | modules, "cwd": ROOT, "timeout": BUILDING}
     folder, prefix = BUILD / "plain", lab.dir / "a prefix"
+    settings = os.environ | modules | compile_as(folder, BUILD / "core", lab.dir / "flags")
+    settings["CXXFLAGS"] += " -D_GLIBCXX_ASSERTIONS=1"  # as the newer meson adds by itself
+    options = {"env": settings, "cwd": ROOT, "timeout": BUILDING}
     shutil.rmtree(folder, ignore_errors=True)
-    for mark in ("meson setup", "meson install -C build/plain"):
-        run(*meson, *words(example(PAGE, mark), PREFIX=prefix)[1:], **options)
+    run(*meson, *words(example(PAGE, "meson setup"), PREFIX=prefix)[1:], **options)
+    run("ninja", "-C", folder, "-j", os.environ.get("JOBS", os.cpu_count()), **options)
+    run(*meson, *words(example(PAGE, "meson install -C build/plain"))[1:], **options)
     shutil.rmtree(folder)
     check_installed(prefix)

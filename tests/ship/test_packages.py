@@ -54,6 +54,18 @@ def test_bash_and_zsh_find_the_completion(root):
         assert root.sh(f"timeout {PATIENCE} zsh zsh_completions.zsh '{typed}'").strip() == completed
 
 
+@pytest.mark.skipif(not (ROOT / "tools/flash").is_dir(), reason="NOT RUN: there is no tools/flash")
+def test_the_flash_peers_unit_is_sound_and_not_enabled(root):
+    assert root.sh("find /etc/systemd -name 'vmfs*'") == ""
+    unit = "vmfs-flash@mnt-flash.service"
+    assert root.sh(f"systemctl is-enabled {unit} || true") == "disabled\n"
+    assert root.sh(f"systemd-analyze verify {unit} 2>&1") == ""
+    start = root.sh("sed -n 's/^ExecStart=//p' /usr/lib/systemd/system/vmfs-flash@.service")
+    assert "Usage: vmfsctl flash serve" in root.sh(f"{start.strip()} --help")
+    assert "vmfsctl flash serve" in root.sh("man vmfsctl")
+    root.sh(f"systemctl enable {unit}")  # for the purge to undo
+
+
 def test_the_emulator_needs_none_of_the_distributions_qemu_or_firmware(root):
     root.sh("apt-get purge -y 'qemu-*' seabios ipxe-qemu; apt-get autoremove -y")
     assert not (root.folder / "usr/share/seabios").exists()
