@@ -70,7 +70,9 @@ class GuestMachine(Machine):
         self.sh(
             f"mkdir {name}\n"
             f"(set +e; /usr/bin/vmfsctl mount {lun.through('10.0.2.100')} {name} &\n"
-            f" echo $! >{name}.pid; wait $!; echo $? >{name}.status) >{name}.log 2>&1 &\n"
+            f" echo $! >{name}.pid; wait $!; echo $? >{name}.status\n"
+            # The end of an orphan would interrupt the guest's shell as it reads a command.
+            f" sleep 100000) >{name}.log 2>&1 &\n"
             f"until grep -q /tmp/{name} /proc/mounts; do\n"
             f" [ ! -e {name}.status ] || {{ cat {name}.log; exit 1; }}; usleep 50000\n"
             "done"
