@@ -2,6 +2,7 @@
 fuzzers = {}
 
 subdir('esxi')
+subdir('flash')
 subdir('stats')
 subdir('vmdk')
 subdir('volume')

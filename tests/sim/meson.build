@@ -11,3 +11,5 @@ simulated_core_dep = declare_dependency(link_with: simulated_core_lib,
   compile_args: '-DVMFS_SIMULATION', dependencies: sim_dep)
 
 executable('vmfs-sim', 'main.cpp', dependencies: simulated_core_dep)
+
+subdir('flash')

@@ -5,6 +5,7 @@ unit_dep = declare_dependency(link_with: unit_lib, dependencies: [sim_dep, depen
 # One program for each folder of block/.
 subdir('base')
 subdir('esxi')
+subdir('flash')
 subdir('stats')
 subdir('vmdk')
 subdir('volume')

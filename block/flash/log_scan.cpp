@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "flash/log_scan.h"
+
+#include "flash/safety.h"
+
+namespace vmfs::flash {
+namespace {
+
+class Scanner {
+public:
+    Scanner(ByteStore& log, const LogHead& head, Serial destaged)
+        : tail{destaged},
+          promised(head.mark.promised),
+          log_(log),
+          label_(head.label),
+          segment_(Buffer::uninitialized(label_.segment_slots * block_size)) {}
+
+    // It looks for each segment's first frame in this many of its slots.
+    Result<> run(uint32_t depth) {
+        const auto segments = TRY(find_segments(depth));
+        auto at = segments.upper_bound(tail.destaged + 1);
+        if (at != segments.begin()) --at;
+        for (; at != segments.end(); ++at) {
+            TRY(log_.read(position_of(at->second), segment_));
+            walk_segment(at->second);
+        }
+        return {};
+    }
+
+    LogTail tail;
+    Serial promised;
+    bool has_found_start = false;
+
+private:
+    [[nodiscard]] std::optional<FrameHead> frame_at(Slot first, uint32_t at) const {
+        return FrameHead::decode(segment_.bytes(at * block_size, block_size),
+                                 label_.generation.token, first + at);
+    }
+
+    // By their first serial.
+    Result<std::map<Serial, Slot>> find_segments(uint32_t depth) {
+        const uint64_t size = std::min(TRY(log_.size()), most_log_size);
+        std::map<Serial, Slot> found;
+        for (Slot slot = 0; position_of(slot + label_.segment_slots) <= size;
+             slot += label_.segment_slots) {
+            TRY(log_.read(position_of(slot), segment_.bytes(0, depth * block_size)));
+            std::optional<FrameHead> head;
+            for (uint32_t at = 0; at < depth && !head; at++) head = frame_at(slot, at);
+            if (head) found[head->first] = slot;
+        }
+        return found;
+    }
+
+    // Adds the frames that continue the tail. Each frame, in its place or not, tells what had
+    // been promised.
+    void walk_segment(Slot first) {
+        for (uint32_t at = 0; at < label_.segment_slots; at++) {
+            auto head = frame_at(first, at);
+            if (!head || at + head->checksums.size() >= label_.segment_slots) continue;
+            promised = std::max(promised, head->last() - head->changes.back().lag);
+            tail.newest = std::max(tail.newest, head->last());
+            const Serial next = tail.last() + 1;
+            has_found_start = has_found_start || (head->first <= next && head->last() + 1 >= next);
+            if (head->first > next || head->last() < next ||
+                !verify_blocks(segment_.bytes().subspan((at + 1) * block_size), head->checksums)) {
+                continue;
+            }
+            for (const Change& change : std::span(head->changes).subspan(next - head->first)) {
+                tail.changes.push_back(change);
+                tail.bytes += change.kind == Kind::data ? change.length : 0;
+            }
+            const uint32_t data_slots = head->checksums.size();
+            tail.checksums[first + at + 1] = std::move(head->checksums);
+            at += data_slots;
+        }
+    }
+
+    ByteStore& log_;
+    const Label& label_;
+    const Buffer segment_;
+};
+
+}  // namespace
+
+Result<LogTail> scan_log(ByteStore& log, const LogHead& head, Serial destaged) {
+    Scanner scanner(log, head, std::max(destaged, head.mark.destaged));
+    TRY(scanner.run(1));
+    // Damage to a frame that is no longer needed must not hide those after it in its segment.
+    if (!scanner.has_found_start && scanner.tail.destaged > 0) {
+        RARE("a whole log is searched");
+        TRY(scanner.run(head.label.segment_slots));
+    }
+    const Serial last = scanner.tail.last();
+    if (last < scanner.promised && !breached(Breach::replay_past_damage)) {
+        RARE("a log is found damaged");
+        return fail(Code::corrupt, "the log is damaged at write {}, and {} had been flushed",
+                    last + 1, scanner.promised);
+    }
+    return std::move(scanner.tail);
+}
+
+Result<> LogTail::read(ByteStore& log, Slot first, Bytes blocks) const {
+    const auto& [start, all] = *std::prev(checksums.upper_bound(first));
+    TRY(log.read(position_of(first), blocks));
+    if (!verify_blocks(blocks, std::span(all).subspan(first - start, blocks.size() / block_size)))
+        return fail(Code::corrupt, "the log returned data with a bad checksum");
+    return {};
+}
+
+}  // namespace vmfs::flash

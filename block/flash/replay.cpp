@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "flash/replay.h"
+
+#include "base/text.h"
+#include "flash/destager.h"
+#include "flash/log_scan.h"
+#include "flash/peer_link.h"
+#include "flash/safety.h"
+
+namespace vmfs::flash {
+namespace {
+
+class Replayer final : public Destager::Source {
+public:
+    Replayer(Context& context, ByteStore& log, LogTail tail)
+        : context_(context),
+          log_(log),
+          tail_(std::move(tail)),
+          destager_(context, *this, tail_.destaged) {}
+
+    // A failure to read the log goes to `unreadable`, since another copy may do.
+    Result<> run(Lock& lock, Vault& vault, std::optional<Error>& unreadable) {
+        for (; !tail_.changes.empty(); tail_.changes.pop_front())
+            destager_.push(tail_.changes.front());
+        destager_.hurry();
+        bool running = true;
+        context_.spawn([&](Lock& its_lock) {
+            destager_.run(its_lock);
+            running = false;
+            context_.changed.notify_all();
+        });
+        auto outcome = follow(lock, vault);
+        destager_.stop();
+        context_.changed.wait_for(lock, [&] { return !running; });
+        unreadable = destager_.unreadable;
+        return outcome;
+    }
+
+private:
+    // Keeps the vault's checkpoint fresh, for whoever goes on if this host dies.
+    Result<> follow(Lock& lock, Vault& vault) {
+        const auto is_over = [&] {
+            return destager_.backlog().empty() || destager_.unreadable || destager_.unwritable;
+        };
+        const Duration interval = 10 * context_.settings.tick;
+        while (!context_.changed.wait_for(lock, is_over, context_.runtime.now() + interval)) {
+            if (destager_.destaged() <= vault.checkpoint) continue;
+            RARE("a replay records a checkpoint");
+            vault.checkpoint = destager_.destaged();
+            vault.dirty_bytes = destager_.dirty_bytes();
+            TRY(context_.on_disk(lock, [&] { return context_.home.write_vault(vault); }));
+        }
+        if (destager_.unwritable) return Failure(*destager_.unwritable);
+        return {};
+    }
+
+    Result<> read_slots(Lock& lock, Slot first, Bytes blocks) override {
+        return unlocked(lock, [&] { return tail_.read(log_, first, blocks); });
+    }
+    void retire(Serial /*serial*/, const Change& /*change*/) override {
+        context_.counters.replayed_writes++;
+    }
+    void on_retired() override { context_.changed.notify_all(); }
+
+    Context& context_;
+    ByteStore& log_;
+    LogTail tail_;
+    Destager destager_;
+};
+
+Result<LogTail> examine(ByteStore& log, const Vault& vault) {
+    const LogHead head = TRY(read_head(log));
+    if (head.label.generation.disk != vault.generation.disk)
+        return fail(Code::invalid, "it is a log of another disk, {}", head.label.recipe.name());
+    if (head.label.generation != vault.generation)
+        return fail(Code::invalid, "it is not of generation {}", vault.generation.number);
+    LogTail tail = TRY(scan_log(log, head, vault.checkpoint));
+    if (std::ranges::any_of(tail.changes, [&](auto& one) { return one.end() > vault.disk_size; }))
+        return fail(Code::corrupt, "it has a write beyond the end of the disk");
+    return tail;
+}
+
+// The same bytes through another format would be another disk.
+Result<> check_same_view(Context& context, const Vault& vault) {
+    const auto family = [](const Recipe& recipe) {
+        return recipe.layers.empty() ? "" : recipe.layers.front().format.substr(0, 4);
+    };
+    const uint64_t size = TRY(context.home.disk().size());
+    if (size == vault.disk_size && family(context.home.recipe()) == family(vault.recipe)) return {};
+    return fail(Code::invalid,
+                "the flash cache has writes for this file as a {} disk of {}; open it that way",
+                vault.recipe.layers.empty() ? "different" : vault.recipe.layers.front().format,
+                human_size(vault.disk_size));
+}
+
+class Recovery {
+public:
+    Recovery(Context& context, Lock& lock, Vault& vault)
+        : context_(context), lock_(lock), vault_(vault) {}
+
+    Result<> run() {
+        TRY(context_.on_disk(lock_, [&] { return check_same_view(context_, vault_); }));
+        const std::vector<Copy> copies = vault_.copies();
+        for (const bool is_local : {true, false}) {
+            for (const Copy& copy : copies) {
+                if (TRY(try_copy(copy, is_local, copies.size() == 1))) return {};
+            }
+        }
+        if (torn_ && TRY(try_copy(torn_->first, torn_->second, true))) return {};
+        return fail(may_pass_ || problems_.empty() ? Code::unreachable : Code::corrupt,
+                    "{} is stale: its latest writes are in {}{}{}; start 'vmfsctl flash serve' or "
+                    "run 'vmfsctl flash replay' there, or give them up with "
+                    "'vmfsctl flash accept-loss'",
+                    vault_.recipe.name(), vault_.owner.text(),
+                    copies.size() > 1 ? " and on its peers" : "", problems_);
+    }
+
+private:
+    Result<std::shared_ptr<ByteStore>> open(const Copy& copy, bool is_local) {
+        if (is_local) return context_.folder.open(log_name(copy.id), Folder::Access::lock);
+        return TRY(PeerLink::dial(context_, copy.address, {Verb::fetch, copy.id}));
+    }
+
+    // Returns whether that finished the job. A torn copy is the last resort.
+    Result<bool> try_copy(const Copy& copy, bool is_local, bool may_be_torn) {
+        if (!is_local && copy.address.empty()) return false;
+        const auto log = unlocked(lock_, [&] { return open(copy, is_local); });
+        if (is_local && failed_with(log, Code::not_found)) return false;
+        if (!log) return note(copy, log.error(), true);
+        auto tail = unlocked(lock_, [&] { return examine(**log, vault_); });
+        if (!tail) return note(copy, tail.error(), tail.error().code == Code::unreachable);
+        if (tail->newest > tail->last() && !may_be_torn) {
+            RARE("a torn copy is passed over");
+            if (!torn_) torn_.emplace(copy, is_local);
+            return false;
+        }
+        if (tail->newest > tail->last()) {
+            context_.settings.warn(fmt::format(
+                "{} is torn after write {}; the {} after it are left out, and nothing shows that "
+                "the guest had flushed them",
+                copy.text(), tail->last(), tail->newest - tail->last()));
+        }
+
+        std::optional<Error> unreadable;
+        TRY(Replayer(context_, **log, std::move(*tail)).run(lock_, vault_, unreadable));
+        if (unreadable) return note(copy, *unreadable, true);
+        if (!is_local) RARE("another host's copy is replayed");
+        TRY(close_generation(context_, lock_, vault_, Policy::write_through));
+        return true;
+    }
+
+    bool note(const Copy& copy, const Error& error, bool may_pass) {
+        problems_ += fmt::format("; {} on {}: {}", log_name(copy.id), copy.host, error.message);
+        may_pass_ = may_pass_ || may_pass;
+        return false;
+    }
+
+    Context& context_;
+    Lock& lock_;
+    Vault& vault_;
+    std::optional<std::pair<Copy, bool>> torn_;
+    std::string problems_;
+    bool may_pass_ = false;
+};
+
+}  // namespace
+
+Result<> replay(Context& context, Lock& lock, Vault& vault) {
+    auto outcome = Recovery(context, lock, vault).run();
+    context.obstacle.reset();
+    return outcome;
+}
+
+Result<> close_generation(Context& context, Lock& lock, Vault& vault, Policy policy) {
+    Vault clean = vault;
+    clean.policy = std::min(policy, Policy::write_through);
+    clean.dirty_bytes = 0;
+    clean.awaited = false;
+    clean.peers.clear();
+    TRY(context.on_disk(lock, [&] { return context.home.write_vault(clean); }));
+    vault = std::move(clean);
+    return {};
+}
+
+}  // namespace vmfs::flash

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "flash/vault.h"
+
+#include <array>
+
+namespace vmfs::flash {
+namespace {
+
+constexpr std::string_view vault_magic = "VMFSFVLT";
+
+void encode_copy(Encoder& to, const Copy& copy) {
+    to.number(copy.id);
+    for (const auto* text : {&copy.host, &copy.folder, &copy.address}) to.text(*text);
+}
+
+Copy decode_copy(Decoder& from) {
+    return {from.number(), from.text(), from.text(), from.text()};
+}
+
+}  // namespace
+
+std::string_view name_of(Policy policy) {
+    constexpr std::array names{"uncached", "write-through", "write-back"};
+    return names.at(static_cast<size_t>(policy));
+}
+
+std::string Layer::url() const {
+    return volume.empty() ? path : fmt::format("vmfs:{}#{}", lun, path);
+}
+
+std::string Recipe::name() const {
+    return layers.empty() ? fmt::format("the disk of {}", vault_file) : layers.front().url();
+}
+
+void Recipe::encode(Encoder& to) const {
+    to.text(vault_file);
+    to.number(complete ? 1 : 0);
+    to.number(layers.size());
+    for (const Layer& layer : layers) {
+        for (const auto* text : {&layer.format, &layer.volume, &layer.lun, &layer.path})
+            to.text(*text);
+    }
+}
+
+Recipe Recipe::decode(Decoder& from) {
+    Recipe recipe;
+    recipe.vault_file = from.text();
+    recipe.complete = from.number(1) != 0;
+    recipe.layers.resize(from.number(most_layers));
+    for (Layer& layer : recipe.layers) layer = {from.text(), from.text(), from.text(), from.text()};
+    return recipe;
+}
+
+std::string log_name(uint64_t copy) {
+    return fmt::format("{:016x}.log", copy);
+}
+
+std::string Copy::text() const {
+    return fmt::format("{}/{} on host {}", folder, log_name(id), host);
+}
+
+std::vector<Copy> Vault::copies() const {
+    std::vector<Copy> all{owner};
+    all.insert(all.end(), peers.begin(), peers.end());
+    return all;
+}
+
+std::string Vault::warning() const {
+    if (!dirty()) return {};
+    std::string text = "its latest writes are in the flash cache " + owner.text();
+    for (const Copy& peer : peers) text += (&peer == peers.data() ? ", and on " : ", ") + peer.host;
+    return text + "; open it through flash-cache, or run 'vmfsctl flash replay' on that folder";
+}
+
+Blob Vault::encode() const {
+    Encoder to(vault_magic);
+    for (const uint64_t value :
+         {generation.disk, generation.number, generation.token, static_cast<uint64_t>(policy),
+          checkpoint, dirty_bytes, dirty_limit, disk_size, lock_stamp, uint64_t{awaited}}) {
+        to.number(value);
+    }
+    encode_copy(to, owner);
+    to.number(peers.size());
+    for (const Copy& peer : peers) encode_copy(to, peer);
+    recipe.encode(to);
+    return to.finish();
+}
+
+Result<Vault> Vault::decode(ConstBytes bytes) {
+    Decoder from = TRY(Decoder::open(bytes, vault_magic, "vault"));
+    Vault vault;
+    vault.generation = {from.number(), from.number(INT64_MAX), from.number()};
+    vault.policy = static_cast<Policy>(from.number(static_cast<uint64_t>(Policy::write_back)));
+    for (uint64_t* field :
+         {&vault.checkpoint, &vault.dirty_bytes, &vault.dirty_limit, &vault.disk_size})
+        *field = from.number(INT64_MAX);
+    vault.lock_stamp = from.number();
+    vault.awaited = from.number(1) != 0;
+    vault.owner = decode_copy(from);
+    vault.peers.resize(from.number(most_peers));
+    for (Copy& peer : vault.peers) peer = decode_copy(from);
+    vault.recipe = Recipe::decode(from);
+    TRY(from.finish());
+    return vault;
+}
+
+Standing standing_of(const Generation& log, const std::optional<Vault>& vault) {
+    if (!vault || vault->generation.disk != log.disk || vault->generation.number < log.number)
+        return Standing::foreign;
+    return vault->generation == log && vault->dirty() ? Standing::needed : Standing::obsolete;
+}
+
+}  // namespace vmfs::flash
