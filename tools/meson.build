@@ -4,6 +4,7 @@ tool_dep = declare_dependency(include_directories: include_directories('.'),
 tool_libraries = []
 
 subdir('esxi')
+subdir('flash')
 subdir('mount')
 subdir('stats')
 subdir('vmdk')

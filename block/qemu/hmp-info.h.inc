@@ -1,5 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* Entries of the monitor's "info" table. */
+#include "flash/hmp-info.h.inc"
 #include "stats/hmp-info.h.inc"
 
 {

@@ -13,5 +13,6 @@ block_ss.add(vmfs_bridge, files(
 ))
 
 subdir('cluster')
+subdir('flash')
 subdir('stats')
 subdir('vmdk')

@@ -6,5 +6,6 @@ bridge_lib = static_library('bridge', 'child_store.cpp', 'qemu_runtime.cpp',
 bridge_libraries = [base_lib, bridge_lib]
 
 subdir('cluster')
+subdir('flash')
 subdir('stats')
 subdir('vmdk')

@@ -8,6 +8,7 @@
 #include "qapi/qapi-commands-vmfs-cluster.h"
 #include "system/block-backend.h"
 #include "system/runstate.h"
+#include "../flash/driver.h"
 #include "driver.h"
 
 typedef struct VmfsClusterSnapshots {
@@ -93,8 +94,12 @@ static GPtrArray *vmfs_cluster_new_node_list(void)
 static int vmfs_cluster_flush_nodes(GPtrArray *nodes, Error **errp)
 {
     for (guint i = 0; i < nodes->len; i++) {
-        int ret = bdrv_flush(nodes->pdata[i]);
+        int ret = flash_cache_settle_above(nodes->pdata[i], errp);
 
+        if (ret < 0) {
+            return ret;
+        }
+        ret = bdrv_flush(nodes->pdata[i]);
         if (ret < 0) {
             error_setg_errno(errp, -ret, "cannot flush the node '%s'",
                              bdrv_get_node_name(nodes->pdata[i]));
