@@ -193,6 +193,7 @@ Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
     if (terms.attempt_limit > 0s) attempt_limit = terms.attempt_limit;
     std::optional<Trouble> held_up_by;
     Instant held_up_since;
+    std::string detail;
     while (true) {
         TRY(await_turn(command, terms, patience));
         Patience attempt = patience.part(attempt_limit);
@@ -226,9 +227,14 @@ Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
             if (attempt.exhausted()) attempt_limit = std::min<Duration>(2 * attempt_limit, 10min);
         }
         TRY(react(reply, route ? &*route : nullptr, patience));
-        if (patience.exhausted()) {
+        // An attempt that only ran out of time says less than those before it.
+        const bool is_exhausted = patience.exhausted();
+        const bool is_cut_short = is_exhausted && held_up_by && *trouble == Trouble::path_down;
+        if (!is_cut_short) detail = std::move(reply.detail);
+        if (is_exhausted) {
             return fail(Code::timed_out, "{}: gave up after {} ({}: {})", name_,
-                        human_duration(terms.patience), name_of(*trouble), reply.detail);
+                        human_duration(terms.patience),
+                        name_of(is_cut_short ? *held_up_by : *trouble), detail);
         }
         if (held_up_by != trouble) {
             held_up_by = trouble;

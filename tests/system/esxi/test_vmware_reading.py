@@ -130,7 +130,7 @@ def test_no_reader_resets_a_lun_that_esxi_keeps_reserved(lab):
             lab.spawn("qemu-system-x86_64", "-display", "none", "-drive", f"if=none,{node}"),
         ]
         for opener in openers:
-            assert opener.wait() == 1 and "gave up after 6 s" in opener.output()
+            assert opener.wait() == 1 and "keeps the LUN reserved" in opener.output()
         assert not tap.other_requests
         run("vmfsctl", "info", f"{tap.lun}?break-reservation=on")
         assert tap.other_requests == {TASK_MANAGEMENT}
