@@ -54,7 +54,6 @@ def test_bash_and_zsh_find_the_completion(root):
         assert root.sh(f"timeout {PATIENCE} zsh zsh_completions.zsh '{typed}'").strip() == completed
 
 
-@pytest.mark.skipif(not (ROOT / "tools/flash").is_dir(), reason="NOT RUN: there is no tools/flash")
 def test_the_flash_peers_unit_is_sound_and_not_enabled(root):
     assert root.sh("find /etc/systemd -name 'vmfs*'") == ""
     unit = "vmfs-flash@mnt-flash.service"
