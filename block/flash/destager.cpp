@@ -40,7 +40,16 @@ void Destager::push(const Change& change) {
     if (written_ == last()) measured_at_ = context_.runtime.now();
     backlog_.push_back(change);
     dirty_bytes_ += payload_of(change);
-    if (window_.size() <= context_.settings.destage_batch * 3 / 4) wake_.notify_one();
+    if (window_.size() <= batch_now() * 3 / 4) wake_.notify_one();
+}
+
+void Destager::give_way() {
+    gives_way_until_ = context_.runtime.now() + 1ms;
+}
+
+size_t Destager::batch_now() const {
+    const size_t batch = context_.settings.destage_batch;
+    return !hurried_ && context_.runtime.now() < gives_way_until_ ? divide_up(batch, 8) : batch;
 }
 
 void Destager::hurry(bool hurried) {
@@ -79,7 +88,7 @@ void Destager::run(Lock& lock) {
 
 // It waits for a quarter of the batch to be free, so that there are neighbours to merge.
 void Destager::gather() {
-    const size_t batch = context_.settings.destage_batch;
+    const size_t batch = batch_now();
     if (window_.size() > batch * 3 / 4) return;
     auto fresh = window_.end();
     for (; taken_ < last() && window_bytes_ < batch * batch_bytes_each; taken_++) {
@@ -109,7 +118,8 @@ void Destager::gather() {
 
 bool Destager::merge(std::list<Piece>::iterator fresh, Serial serial, const Change& change) {
     const uint64_t most = change.kind == Kind::data ? most_piece_bytes : most_change_length;
-    for (Piece& piece : std::ranges::subrange(fresh, window_.end())) {
+    for (; fresh != window_.end(); ++fresh) {
+        Piece& piece = *fresh;
         Change& range = piece.range;
         if ((range.end() != change.offset && change.end() != range.offset) ||
             range.kind != change.kind || range.length + change.length > most ||

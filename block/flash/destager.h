@@ -29,6 +29,8 @@ public:
     Destager(Context& context, Source& source, Serial destaged);
 
     void push(const Change& change);
+    // For a moment it uses an eighth of its batch, and leaves the flash and the CPU to a burst.
+    void give_way();
     // Flushes the disk as soon as it has nothing else to do.
     void hurry(bool hurried = true);
     // Returns after stop(), once nothing is in flight.
@@ -60,6 +62,7 @@ private:
     };
 
     Change& change_at(Serial serial) { return backlog_[serial - durable_ - 1]; }
+    [[nodiscard]] size_t batch_now() const;
     void gather();
     bool merge(std::list<Piece>::iterator fresh, Serial serial, const Change& change);
     [[nodiscard]] bool may_start(const Piece& piece) const;
@@ -83,6 +86,7 @@ private:
     Serial taken_;
     uint64_t dirty_bytes_ = 0;
     Instant flushed_at_;
+    Instant gives_way_until_;
     bool flushing_ = false;
     bool hurried_ = false;
     bool failed_ = false;  // start again from durable_, once nothing is in flight

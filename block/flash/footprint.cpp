@@ -88,7 +88,7 @@ void Footprint::unpin(Slot slot) {
 Result<> Footprint::read(Lock& lock, Slot first, Bytes blocks) {
     const auto checksums = index.checksums(first, blocks.size() / block_size);
     bool sound = false;
-    const Result<> outcome = unlocked(lock, [&] {
+    Result<> outcome = unlocked(lock, [&] {
         auto done = file->read(position_of(first), blocks);
         sound = done && verify_blocks(blocks, checksums);
         return done;

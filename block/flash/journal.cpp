@@ -93,6 +93,7 @@ uint64_t Journal::append(Kind kind, uint64_t offset, uint64_t length, IoVector d
     frame->head.changes.push_back(change);
     live_.back().last = serial;
     index_change(serial, change);
+    if (pressure_of(load(), context_.settings) < 0.25) destager.give_way();
     destager.push(change);
     context_.counters.logged_writes++;
     start_writer();

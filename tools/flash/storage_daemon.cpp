@@ -47,9 +47,11 @@ Result<> converse(FILE* to, FILE* from, const Json& commands) {
         return fail(Code::io, "qemu-storage-daemon has ended without an answer");
     };
     TRY(execute({{"execute", "qmp_capabilities"}}));
-    const Finally quit([&] { (void)execute({{"execute", "quit"}}); });
-    for (const Json& command : commands) TRY(execute(command));
-    return {};
+    Result<> outcome;
+    for (auto next = commands.begin(); outcome && next != commands.end(); ++next)
+        outcome = execute(*next);
+    (void)execute({{"execute", "quit"}});
+    return outcome;
 }
 
 Result<> run_blocking(const std::string& program, const Json& commands) {

@@ -95,6 +95,15 @@ void mend(Site& site, Host& host) {
     site.start_daemon(host);
 }
 
+bool has_used_replica(Host& host) {
+    return std::ranges::any_of(host.files, [](const auto& entry) {
+        SimFile& file = *entry.second;
+        const auto label = Label::decode(durable_block(file, 0));
+        return label && label->replica && !file.rotten &&
+               Mark::decode(durable_block(file, Mark{.count = 1}.position()));
+    });
+}
+
 std::vector<Host*> hosts_with_copies(Site& site) {
     std::vector<Host*> found;
     for (const Copy& copy : site.lun.vault->copies()) {

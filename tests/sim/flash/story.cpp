@@ -294,7 +294,7 @@ private:
         return {};
     }
 
-    // Once all is well, the cache goes back to write-back, and in the end no log is left.
+    // Once all is well, the cache goes back to write-back, and in the end no replica is left.
     void finish() {
         mend_all();
         for (int tries = 0; !reaches_write_back(); tries++) {
@@ -307,21 +307,7 @@ private:
             !closed && fault_rate_ == 0)
             violation(closed.error().message);
         retire_vm();
-        const auto is_left = [](const auto& entry) {
-            const auto label = entry.second->blocks.find(0);
-            return label != entry.second->blocks.end() && label->second &&
-                   Label::decode(*label->second).map([](const Label& one) {
-                       return one.replica;
-                   }) == true &&
-                   Mark::decode(entry.second->blocks[label_size + block_size]
-                                    ? ConstBytes(*entry.second->blocks[label_size + block_size])
-                                    : ConstBytes()) &&
-                   !entry.second->rotten;
-        };
-        const auto is_tidy = [&] {
-            return std::ranges::none_of(
-                site_.hosts, [&](Host& host) { return std::ranges::any_of(host.files, is_left); });
-        };
+        const auto is_tidy = [&] { return std::ranges::none_of(site_.hosts, has_used_replica); };
         if (!is_dirty() && !eventually(is_tidy)) violation("an old replica is never dropped");
         site_.shut_down();
     }
