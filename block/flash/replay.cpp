@@ -69,7 +69,10 @@ private:
 };
 
 Result<LogTail> examine(ByteStore& log, const Vault& vault) {
-    const LogHead head = TRY(read_head(log));
+    LogHead head = TRY(read_head(log));
+    // The earlier replay's copy may have had an older checkpoint than this one. Every copy keeps
+    // its records until all of them have a checkpoint past those.
+    if (vault.rewound) head.mark.destaged = 0;
     if (head.label.generation.disk != vault.generation.disk)
         return fail(Code::invalid, "it is a log of another disk, {}", head.label.recipe.name());
     if (head.label.generation != vault.generation)
@@ -141,6 +144,11 @@ private:
                 copy.text(), tail->last(), tail->newest - tail->last()));
         }
 
+        if (!vault_.rewound && !tail->changes.empty()) {
+            vault_.checkpoint = tail->destaged;
+            vault_.rewound = true;
+            TRY(context_.on_disk(lock_, [&] { return context_.home.write_vault(vault_); }));
+        }
         std::optional<Error> unreadable;
         TRY(Replayer(context_, **log, std::move(*tail)).run(lock_, vault_, unreadable));
         if (unreadable) return note(copy, *unreadable, true);
@@ -175,7 +183,7 @@ Result<> close_generation(Context& context, Lock& lock, Vault& vault, Policy pol
     Vault clean = vault;
     clean.policy = std::min(policy, Policy::write_through);
     clean.dirty_bytes = 0;
-    clean.awaited = false;
+    clean.awaited = clean.rewound = false;
     clean.peers.clear();
     TRY(context.on_disk(lock, [&] { return context.home.write_vault(clean); }));
     vault = std::move(clean);

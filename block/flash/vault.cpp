@@ -76,7 +76,8 @@ Blob Vault::encode() const {
     Encoder to(vault_magic);
     for (const uint64_t value :
          {generation.disk, generation.number, generation.token, static_cast<uint64_t>(policy),
-          checkpoint, dirty_bytes, dirty_limit, disk_size, lock_stamp, uint64_t{awaited}}) {
+          checkpoint, dirty_bytes, dirty_limit, disk_size, lock_stamp,
+          uint64_t{awaited} | uint64_t{rewound} << 1}) {
         to.number(value);
     }
     encode_copy(to, owner);
@@ -95,7 +96,9 @@ Result<Vault> Vault::decode(ConstBytes bytes) {
          {&vault.checkpoint, &vault.dirty_bytes, &vault.dirty_limit, &vault.disk_size})
         *field = from.number(INT64_MAX);
     vault.lock_stamp = from.number();
-    vault.awaited = from.number(1) != 0;
+    const uint64_t flags = from.number(3);
+    vault.awaited = (flags & 1) != 0;
+    vault.rewound = (flags & 2) != 0;
     vault.owner = decode_copy(from);
     vault.peers.resize(from.number(most_peers));
     for (Copy& peer : vault.peers) peer = decode_copy(from);

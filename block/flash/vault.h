@@ -73,6 +73,8 @@ struct Vault {
     uint64_t disk_size = 0;
     uint64_t lock_stamp = 0;  // the owner's hold on the disk's lock
     bool awaited = false;     // a QEMU has handed the lock over, and waits for a replay
+    // A replay has begun at the checkpoint, and may have put old data over new beyond it.
+    bool rewound = false;
     Copy owner;
     std::vector<Copy> peers;
     Recipe recipe;

@@ -212,7 +212,7 @@ def test_another_host_goes_on_from_the_checkpoint_when_the_replaying_one_dies(la
     shutil.rmtree(a.dir)
     before = rig.vault()["checkpoint"]
     proxy.delay(0.004)
-    wait_for(lambda: rig.vault()["checkpoint"] > before + 20, "b's checkpoint", interval=0.1)
+    wait_for(lambda: rig.vault()["checkpoint"] > before + 50, "b's checkpoint", interval=0.1)
     b.daemon.kill()
     assert rig.vault()["stale"]
     left = 500 - rig.vault()["checkpoint"]

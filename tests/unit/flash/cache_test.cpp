@@ -117,6 +117,22 @@ TEST(a_full_index_and_backlog_take_half_a_percent_of_the_cache) {
         CHECK(index.memory() + settings.max_dirty_writes * each_write < settings.size / 200);
 }
 
+TEST(a_replay_that_was_cut_short_is_finished_from_where_it_began) {
+    with_site(1, MiB, [](Site& site) {
+        site.kill(*site.hosts[0].daemon);
+        Vm& vm = start_vm(site, roomy(site, 64));
+        write_block(vm, 0, 1, Durability::forced);
+        write_block(vm, 0, 2, Durability::forced);
+        site.director.sleep(50ms);
+        site.kill(vm.program);
+        // As a replay of a copy with no checkpoint leaves things, if it dies after one write.
+        site.lun.vault->checkpoint = 0;
+        site.lun.vault->rewound = true;
+        std::fill_n(site.lun.current.begin(), 8, 1);
+        CHECK_EQ(read_block(start_vm(site, roomy(site, 64)), 0), 2);
+    });
+}
+
 TEST(a_flush_waits_for_the_disk_once_a_peer_is_gone) {
     with_site(2, MiB, [](Site& site) {
         Settings settings = roomy(site, 64);
