@@ -50,7 +50,7 @@ TEST(snapshots_are_deleted_in_any_order_and_leak_nothing) {
                 for (const int left : std::span(order).subspan(gone)) {
                     const auto file = open_to_write(peer, name(left));
                     for (int part = 0; part < 4; part++)
-                        CHECK(holds(*file, part * 8 * KiB, 8192, part <= left ? part + 1 : 0));
+                        CHECK(holds(*file, 8 * KiB * part, 8192, part <= left ? part + 1 : 0));
                     MUST(file->close());
                 }
                 MUST(peer->remove(path_of(name(order.at(gone)))));
@@ -91,7 +91,7 @@ TEST(a_read_is_one_command_after_any_number_of_snapshots) {
         }
         MUST(disk->flush());
         rig.array.commands.clear();
-        CHECK(holds(*disk, 0, 20 * 4 * KiB, 2) && holds(*disk, 512 * KiB, 64 * KiB, 1));
+        CHECK(holds(*disk, 0, 80 * KiB, 2) && holds(*disk, 512 * KiB, 64 * KiB, 1));
         CHECK_EQ(rig.array.commands[Op::read], uint64_t{2});
     });
 }
