@@ -116,6 +116,8 @@ Result<> Cache::recover(Lock& lock, const Activation& how, std::optional<Vault>&
     vault.lock_stamp = 0;
     TRY(how.accept_loss ? close_generation(context_, lock, vault, policy_)
                         : replay(context_, lock, vault));
+    // If this is a copy of the disk, the original still needs the log.
+    if (vault.recipe.vault_store() != context_.home.recipe().vault_store()) return {};
     // The daemon or the next opener clears away what is left.
     (void)unlocked(lock, [&]() -> Result<> {
         const auto turn = TRY(context_.folder.take_turn());
@@ -246,7 +248,9 @@ Result<Loss> Cache::accept_loss() {
         return fail(Code::invalid, "the cache has lost nothing");
     const Loss loss{journal_->destager.dirty_bytes(), journal_->destager.backlog().size()};
     forfeiting_ = true;
-    TRY(settle(lock));
+    TRY(about(fmt::format("{} in {} writes are given up, but the disk does not say so yet",
+                          human_size(loss.bytes), loss.writes),
+              settle(lock)));
     return loss;
 }
 

@@ -85,8 +85,11 @@ Result<> Cache::publish(Lock& lock) {
     auto written = context_.on_disk(lock, [&]() -> Result<> {
         if (const auto found = TRY(context_.home.read_vault())) {
             if (found->dirty()) return fail(Code::stale, "the disk is stale: {}", found->warning());
-            next.generation = found->generation;
-            next.checkpoint = found->checkpoint;
+            // Under the same ID, a copy would make the original's logs look obsolete.
+            if (found->recipe.has_same_vault(next.recipe)) {
+                next.generation = found->generation;
+                next.checkpoint = found->checkpoint;
+            }
         }
         return context_.home.write_vault(next);
     });

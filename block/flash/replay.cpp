@@ -88,6 +88,12 @@ Result<> check_same_view(Context& context, const Vault& vault) {
     const auto family = [](const Recipe& recipe) {
         return recipe.layers.empty() ? "" : recipe.layers.front().format.substr(0, 4);
     };
+    // A note goes wherever its file goes, but a vault file can be named for any disk.
+    if (const Recipe here = context.home.recipe();
+        !here.vault_file.empty() && !here.has_same_top(vault.recipe)) {
+        return fail(Code::invalid, "the vault {} has writes waiting for another disk, {}",
+                    here.vault_file, vault.recipe.name());
+    }
     const uint64_t size = TRY(context.home.disk().size());
     if (size == vault.disk_size && family(context.home.recipe()) == family(vault.recipe)) return {};
     return fail(Code::invalid,

@@ -32,6 +32,20 @@ std::string Recipe::name() const {
     return layers.empty() ? fmt::format("the disk of {}", vault_file) : layers.front().url();
 }
 
+std::string Recipe::vault_store() const {
+    return vault_file.empty() && !layers.empty() ? layers.front().volume : vault_file;
+}
+
+bool Recipe::has_same_top(const Recipe& other) const {
+    if (layers.empty() || other.layers.empty()) return layers.empty() == other.layers.empty();
+    return layers.front().volume == other.layers.front().volume &&
+           layers.front().path == other.layers.front().path;
+}
+
+bool Recipe::has_same_vault(const Recipe& other) const {
+    return vault_store() == other.vault_store() && (!vault_file.empty() || has_same_top(other));
+}
+
 void Recipe::encode(Encoder& to) const {
     to.text(vault_file);
     to.number(complete ? 1 : 0);

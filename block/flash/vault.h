@@ -35,6 +35,10 @@ struct Recipe {
 
     // For messages.
     [[nodiscard]] std::string name() const;
+    // The vault's file, or its volume's UUID. Another one means that the vault was copied or moved.
+    [[nodiscard]] std::string vault_store() const;
+    [[nodiscard]] bool has_same_top(const Recipe& other) const;
+    [[nodiscard]] bool has_same_vault(const Recipe& other) const;
     void encode(Encoder& to) const;
     static Recipe decode(Decoder& from);
     bool operator==(const Recipe&) const = default;
@@ -57,7 +61,7 @@ std::string log_name(uint64_t copy);
 
 // One spell of write-back.
 struct Generation {
-    uint64_t disk = 0;    // random, and as old as the vault
+    uint64_t disk = 0;    // random; drawn anew when the vault is found in another place
     uint64_t number = 0;  // goes up with each spell
     uint64_t token = 0;   // random; in every record of the spell
 
