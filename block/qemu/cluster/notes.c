@@ -5,9 +5,14 @@
 #include "driver.h"
 #include "notes.h"
 
+static bool has_driver(BlockDriverState *bs, const char *name)
+{
+    return bs->drv && !strcmp(bs->drv->format_name, name);
+}
+
 bool vmfs_cluster_is_node(BlockDriverState *bs)
 {
-    return bs->drv && !strcmp(bs->drv->format_name, "vmfs-cluster");
+    return has_driver(bs, "vmfs-cluster");
 }
 
 int coroutine_fn vmfs_cluster_co_get_note(BlockDriverState *bs,
@@ -46,18 +51,19 @@ int coroutine_fn vmfs_cluster_co_set_note(BlockDriverState *bs,
 /* Whether a device, export or job reaches @bs other than through a cache. */
 static bool GRAPH_RDLOCK vmfs_cluster_has_direct_user(BlockDriverState *bs)
 {
+    const uint64_t uses =
+        BLK_PERM_CONSISTENT_READ | BLK_PERM_WRITE | BLK_PERM_RESIZE;
+    /* A backup job takes no permission, and works through this filter. */
+    bool is_backup = has_driver(bs, "copy-before-write");
     BdrvChild *c;
 
     QLIST_FOREACH (c, &bs->parents, next_parent) {
         BlockDriverState *parent = c->klass->parent_is_bds ? c->opaque : NULL;
 
-        if (!parent &&
-            (c->perm & (BLK_PERM_CONSISTENT_READ | BLK_PERM_WRITE))) {
+        if (!parent && (is_backup || (c->perm & uses))) {
             return true;
         }
-        if (parent &&
-            !(parent->drv &&
-              !strcmp(parent->drv->format_name, "flash-cache")) &&
+        if (parent && !has_driver(parent, "flash-cache") &&
             vmfs_cluster_has_direct_user(parent)) {
             return true;
         }

@@ -4,6 +4,7 @@
 #include "qemu/osdep.h"
 #include "block/block-io.h"
 #include "qapi/error.h"
+#include "qemu/error-report.h"
 #include "qobject/qdict.h"
 #include "../cluster/driver.h"
 #include "../cluster/notes.h"
@@ -79,6 +80,47 @@ bool flash_cache_has_other_writers(BlockDriverState *bs)
         }
     }
     return false;
+}
+
+/* The actions of a transaction that copy a disk. */
+static const BlockOpType copying_ops[] = {
+    BLOCK_OP_TYPE_BACKUP_SOURCE,
+    BLOCK_OP_TYPE_EXTERNAL_SNAPSHOT,
+    BLOCK_OP_TYPE_INTERNAL_SNAPSHOT,
+};
+
+void flash_cache_block_below(BDRVFlashCacheState *s)
+{
+    assert(!s->blocked);
+    s->blocked = nodes_below(s->bs, false);
+    error_setg(&s->blocker,
+               "flash-cache node '%s' above it has not drained (in a "
+               "transaction, actions below a cache must come first)",
+               s->bs->node_name);
+    for (guint i = 0; i < s->blocked->len; i++) {
+        bdrv_ref(s->blocked->pdata[i]);
+        for (size_t op = 0; op < ARRAY_SIZE(copying_ops); op++) {
+            bdrv_op_block(s->blocked->pdata[i], copying_ops[op], s->blocker);
+        }
+    }
+}
+
+void flash_cache_unblock_below(BDRVFlashCacheState *s)
+{
+    g_autoptr(GPtrArray) nodes = g_steal_pointer(&s->blocked);
+
+    for (guint i = 0; nodes && i < nodes->len; i++) {
+        BlockDriverState *node = nodes->pdata[i];
+
+        bdrv_op_unblock_all(node, s->blocker);
+        /* Deleting a node polls, which a drain's callbacks must not. */
+        if (node->refcnt > 1) {
+            bdrv_unref(node);
+        } else {
+            bdrv_schedule_unref(node);
+        }
+    }
+    g_clear_pointer(&s->blocker, error_free);
 }
 
 static bool is_probe(BdrvChild *c)
@@ -167,6 +209,23 @@ static bool GRAPH_RDLOCK list_layers(BlockDriverState *bs, GArray *layers)
     return true;
 }
 
+/* A graph change may have put a shared disk in the place of a private one. */
+static void GRAPH_RDLOCK yield_to_other_writers(BDRVFlashCacheState *s)
+{
+    bool has_others = flash_cache_has_other_writers(s->bs);
+    char *error;
+
+    if (has_others && !s->had_other_writers) {
+        warn_report("flash-cache node '%s' is now uncached: others may write "
+                    "its disk (multi-writer or force-share)",
+                    s->bs->node_name);
+        flash_cache_error(flash_node_set_policy(
+                              s->node, FLASH_CACHE_POLICY_UNCACHED, -1, &error),
+                          &error, &error_abort);
+    }
+    s->had_other_writers = has_others;
+}
+
 void flash_cache_survey(BDRVFlashCacheState *s)
 {
     g_autoptr(GPtrArray) nodes = nodes_below(s->bs, true);
@@ -186,6 +245,7 @@ void flash_cache_survey(BDRVFlashCacheState *s)
         }
     }
     flash_node_set_ground(s->node, &ground);
+    yield_to_other_writers(s);
     flash_node_hold(s->node, FLASH_HOLD_SHARED_BELOW, is_shared_below(s->bs));
     flash_node_hold(s->node, FLASH_HOLD_READ_ONLY, bdrv_is_read_only(s->bs));
 }
@@ -280,14 +340,24 @@ flash_host_warn_files(BlockDriverState *bs, const char *warning, char **error)
     return ret;
 }
 
-int coroutine_fn flash_cache_co_check_files(BlockDriverState *bs, bool is_dirty,
-                                            char **error)
+static bool coroutine_fn has_dirty_vault(BDRVFlashCacheState *s)
+{
+    FlashLoss loss;
+    char *error;
+
+    if (flash_node_foresee_loss(s->node, &loss, &error) < 0) {
+        free(error);
+        return false;
+    }
+    return true;
+}
+
+int coroutine_fn flash_cache_co_check_files(BlockDriverState *bs, char **error)
 {
     g_autoptr(GPtrArray) nodes = nodes_below(bs, true);
 
     for (guint i = 0; i < nodes->len; i++) {
         BlockDriverState *file = nodes->pdata[i];
-        bool is_ours = is_dirty && flash_cache_is_above(bs, file);
         g_autoptr(GBytes) warning = NULL;
         g_autoptr(GBytes) vault = NULL;
         int ret;
@@ -300,7 +370,8 @@ int coroutine_fn flash_cache_co_check_files(BlockDriverState *bs, bool is_dirty,
         if (ret < 0) {
             return ret;
         }
-        if ((warning && !is_ours) ||
+        if ((warning && !(flash_cache_is_above(bs, file) &&
+                          has_dirty_vault(bs->opaque))) ||
             (vault && file != vault_holder(bs) &&
              flash_vault_is_dirty(g_bytes_get_data(vault, NULL),
                                   g_bytes_get_size(vault)))) {

@@ -11,6 +11,7 @@
 #include "block/snapshot.h"
 #include "qapi/error.h"
 #include "qemu/error-report.h"
+#include "qemu/job.h"
 #include "qemu/module.h"
 #include "qobject/qdict.h"
 #include "driver.h"
@@ -72,7 +73,8 @@ int coroutine_fn flash_cache_co_activate(BDRVFlashCacheState *s,
         return 0;
     }
     flash_cache_survey(s);
-    ret = flash_node_activate(s->node, how, error);
+    ret = flash_cache_co_check_files(s->bs, error)
+              ?: flash_node_activate(s->node, how, error);
     qatomic_set(&s->active, ret == 0);
     return ret;
 }
@@ -121,26 +123,72 @@ static void coroutine_fn flash_cache_settle_for_drain(void *opaque)
 
     if (flash_cache_call(s, flash_cache_do_settle, NULL, &err) < 0) {
         warn_reportf_err(err, "flash-cache node '%s': ", s->bs->node_name);
+    } else {
+        flash_cache_unblock_below(s);
     }
     bdrv_dec_in_flight(s->bs);
+}
+
+static int coroutine_fn flash_cache_do_forget(BDRVFlashCacheState *s,
+                                              void *opaque, char **error)
+{
+    GRAPH_RDLOCK_GUARD();
+    return flash_node_change_disk(s->node, NULL, NULL, error);
+}
+
+static void coroutine_fn flash_cache_forget_after_drain(void *opaque)
+{
+    BDRVFlashCacheState *s = opaque;
+    Error *err = NULL;
+
+    if (flash_cache_call(s, flash_cache_do_forget, NULL, &err) < 0) {
+        warn_reportf_err(err, "flash-cache node '%s': ", s->bs->node_name);
+    }
+    bdrv_dec_in_flight(s->bs);
+}
+
+static bool flash_cache_job_runs(JobType type)
+{
+    JOB_LOCK_GUARD();
+    for (Job *job = job_next_locked(NULL); job; job = job_next_locked(job)) {
+        if (job_type(job) == type && !job_is_completed_locked(job)) {
+            return true;
+        }
+    }
+    return false;
 }
 
 /*
  * A drain of one of the nodes below comes before every job and graph change
  * there, and waits until they have everything.  Any other drain, such as that
- * of 'stop' or a guest reset, only pauses the destager.
+ * of 'stop' or a guest reset, only pauses the destager.  It also hides later
+ * drains below, so nothing there may be copied until it ends.
+ *
+ * snapshot-save and snapshot-load drain all nodes, and may name one below.
  */
 static void flash_cache_drain_begin(BlockDriverState *bs)
 {
     BDRVFlashCacheState *s = bs->opaque;
+    bool settles;
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
     if (!s->node) {
         return;
     }
     flash_node_pause(s->node, true);
-    if (s->active && bs->file && bs->file->bs->quiesce_counter &&
-        !bdrv_drain_all_count && !(s->is_new && flash_cache_is_probed(bs))) {
+    if (!s->active || !bs->file) {
+        return;
+    }
+    if (bdrv_drain_all_count) {
+        s->is_reverting = flash_cache_job_runs(JOB_TYPE_SNAPSHOT_LOAD);
+        settles =
+            s->is_reverting || flash_cache_job_runs(JOB_TYPE_SNAPSHOT_SAVE);
+    } else {
+        flash_cache_block_below(s);
+        settles = bs->file->bs->quiesce_counter &&
+                  !(s->is_new && flash_cache_is_probed(bs));
+    }
+    if (settles) {
         flash_node_hold(s->node, FLASH_HOLD_CHANGING_BELOW, true);
         bdrv_inc_in_flight(bs);
         aio_co_schedule(qemu_get_aio_context(),
@@ -152,10 +200,19 @@ static void flash_cache_drain_end(BlockDriverState *bs)
 {
     BDRVFlashCacheState *s = bs->opaque;
 
-    if (s->node) {
-        flash_node_pause(s->node, false);
-        qemu_bh_schedule(s->survey);
+    if (!s->node) {
+        return;
     }
+    flash_cache_unblock_below(s);
+    flash_node_pause(s->node, false);
+    if (s->is_reverting) {
+        /* Entered at once, to be ahead of the requests that have waited. */
+        s->is_reverting = false;
+        bdrv_inc_in_flight(bs);
+        qemu_coroutine_enter(
+            qemu_coroutine_create(flash_cache_forget_after_drain, s));
+    }
+    qemu_bh_schedule(s->survey);
 }
 
 int flash_cache_settle_above(BlockDriverState *bs, Error **errp)
@@ -191,23 +248,17 @@ static int flash_cache_reopen_prepare(BDRVReopenState *state,
         error_setg(errp, "a flash-cache node cannot be given another disk");
         return -EINVAL;
     }
-    if (state->flags & BDRV_O_RDWR) {
-        return 0;
-    }
-    flash_node_hold(s->node, FLASH_HOLD_READ_ONLY, true);
+    /* The nodes below may be next in the queue, and their drain is hidden. */
+    flash_node_hold(s->node,
+                    state->flags & BDRV_O_RDWR ? FLASH_HOLD_CHANGING_BELOW
+                                               : FLASH_HOLD_READ_ONLY,
+                    true);
     ret = flash_cache_call(s, flash_cache_do_settle, NULL, errp);
     if (ret < 0) {
         flash_node_hold(s->node, FLASH_HOLD_READ_ONLY,
                         bdrv_is_read_only(state->bs));
     }
     return ret;
-}
-
-static int coroutine_fn flash_cache_do_forget(BDRVFlashCacheState *s,
-                                              void *opaque, char **error)
-{
-    GRAPH_RDLOCK_GUARD();
-    return flash_node_change_disk(s->node, NULL, NULL, error);
 }
 
 /* Both run in a drained section, whose end lifts the hold. */

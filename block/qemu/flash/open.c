@@ -127,19 +127,6 @@ static int coroutine_fn flash_cache_do_prepare(BDRVFlashCacheState *s,
     return flash_node_prepare(s->node, error);
 }
 
-static int coroutine_fn flash_cache_do_check_files(BDRVFlashCacheState *s,
-                                                   void *opaque, char **error)
-{
-    FlashLoss loss;
-    bool is_dirty = flash_node_foresee_loss(s->node, &loss, error) == 0;
-
-    if (!is_dirty) {
-        free(*error);
-    }
-    GRAPH_RDLOCK_GUARD();
-    return flash_cache_co_check_files(s->bs, is_dirty, error);
-}
-
 static int coroutine_fn flash_cache_do_activate(BDRVFlashCacheState *s,
                                                 void *opaque, char **error)
 {
@@ -241,6 +228,7 @@ static int flash_cache_start(BDRVFlashCacheState *s, FlashCacheOptions *o,
     int ret;
 
     bdrv_graph_rdlock_main_loop();
+    s->had_other_writers = flash_cache_has_other_writers(s->bs);
     flash_cache_survey(s);
     bdrv_graph_rdunlock_main_loop();
     if (flash_cache_join_vm) {
@@ -252,10 +240,6 @@ static int flash_cache_start(BDRVFlashCacheState *s, FlashCacheOptions *o,
     }
     if (flags & BDRV_O_INACTIVE) {
         return flash_cache_call(s, flash_cache_do_prepare, NULL, errp);
-    }
-    ret = flash_cache_call(s, flash_cache_do_check_files, NULL, errp);
-    if (ret < 0) {
-        return ret;
     }
     return flash_cache_first_activate(s,
                                       o->has_replay_timeout_ms
@@ -318,6 +302,7 @@ void flash_cache_close(BlockDriverState *bs)
     QTAILQ_REMOVE(&flash_cache_nodes, s, next);
     g_mutex_unlock(&flash_cache_nodes_lock);
     qemu_bh_delete(s->survey);
+    flash_cache_unblock_below(s);
     if (flash_cache_call(s, flash_cache_do_close, g_steal_pointer(&s->node),
                          &err) < 0) {
         error_reportf_err(err, "flash-cache node '%s': ", bs->node_name);

@@ -4,6 +4,7 @@
 #include "qemu/osdep.h"
 #include "block/block-io.h"
 #include "qapi/error.h"
+#include "qemu/error-report.h"
 #include "state.h"
 
 static FlashNode *flash_cache_node(BlockDriverState *bs)
@@ -32,6 +33,26 @@ static int coroutine_fn GRAPH_RDLOCK flash_cache_co_revive(BlockDriverState *bs)
     return ret;
 }
 
+static int64_t flash_cache_size(BlockDriverState *bs)
+{
+    return bs->total_sectors << BDRV_SECTOR_BITS;
+}
+
+/* As with a block device, a format above cannot grow it by writing. */
+static int flash_cache_check_end(BlockDriverState *bs, int64_t end)
+{
+    BDRVFlashCacheState *s = bs->opaque;
+
+    if (likely(end <= flash_cache_size(bs))) {
+        return 0;
+    }
+    error_report_once_cond(&s->said_past_end,
+                           "flash-cache node '%s' takes no write past the end "
+                           "of its disk; put a growing format below the cache",
+                           bs->node_name);
+    return -ENOSPC;
+}
+
 static int coroutine_fn GRAPH_RDLOCK
 flash_cache_co_preadv(BlockDriverState *bs, int64_t offset, int64_t bytes,
                       QEMUIOVector *qiov, BdrvRequestFlags flags)
@@ -44,7 +65,7 @@ static int coroutine_fn GRAPH_RDLOCK
 flash_cache_co_pwritev(BlockDriverState *bs, int64_t offset, int64_t bytes,
                        QEMUIOVector *qiov, BdrvRequestFlags flags)
 {
-    return flash_cache_co_revive(bs)
+    return flash_cache_check_end(bs, offset + bytes) ?: flash_cache_co_revive(bs)
                ?: flash_node_write(
                       flash_cache_node(bs), offset,
                       (VmfsHostVector){qiov->iov, qiov->niov, bytes},
@@ -55,7 +76,7 @@ static int coroutine_fn GRAPH_RDLOCK
 flash_cache_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset,
                              int64_t bytes, BdrvRequestFlags flags)
 {
-    return flash_cache_co_revive(bs)
+    return flash_cache_check_end(bs, offset + bytes) ?: flash_cache_co_revive(bs)
                ?: flash_node_write_zeroes(flash_cache_node(bs), offset, bytes,
                                           flags & BDRV_REQ_MAY_UNMAP,
                                           flags & BDRV_REQ_FUA);
@@ -64,6 +85,11 @@ flash_cache_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset,
 static int coroutine_fn GRAPH_RDLOCK
 flash_cache_co_pdiscard(BlockDriverState *bs, int64_t offset, int64_t bytes)
 {
+    /* A format above may free clusters that lie past the end. */
+    bytes = MIN(bytes, flash_cache_size(bs) - offset);
+    if (bytes <= 0) {
+        return 0;
+    }
     return flash_cache_co_revive(bs)
                ?: flash_node_discard(flash_cache_node(bs), offset, bytes);
 }

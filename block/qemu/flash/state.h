@@ -15,6 +15,11 @@ typedef struct BDRVFlashCacheState {
     bool is_new; /* the drains that end its opening are still to come */
     bool active;
     bool accept_loss; /* at the next activation */
+    bool said_past_end;
+    bool had_other_writers; /* at the last survey */
+    bool is_reverting;  /* snapshot-load may change the disk in this drain */
+    GPtrArray *blocked; /* the nodes below that have @blocker */
+    Error *blocker;
     CoMutex activating;
     QEMUBH *survey; /* looks at the nodes below again, after a drain */
     QTAILQ_ENTRY(BDRVFlashCacheState) next;
@@ -51,9 +56,12 @@ bool GRAPH_RDLOCK flash_cache_is_probed(BlockDriverState *bs);
 bool GRAPH_RDLOCK flash_cache_has_other_writers(BlockDriverState *bs);
 bool GRAPH_RDLOCK flash_cache_is_above(BlockDriverState *bs,
                                        BlockDriverState *below);
+/* Meanwhile, QEMU refuses a snapshot or a backup of the nodes below. */
+void GRAPH_RDLOCK flash_cache_block_below(BDRVFlashCacheState *s);
+void flash_cache_unblock_below(BDRVFlashCacheState *s);
 /* Refuses a file that another vault than this node's has made stale. */
-int coroutine_fn GRAPH_RDLOCK
-flash_cache_co_check_files(BlockDriverState *bs, bool is_dirty, char **error);
+int coroutine_fn GRAPH_RDLOCK flash_cache_co_check_files(BlockDriverState *bs,
+                                                         char **error);
 
 /* requests.c */
 void flash_cache_add_requests(BlockDriver *drv);
