@@ -3,13 +3,13 @@
 // vmfs-sim --seed S [--sabotage RULE]         replays one, showing each operation
 // vmfs-sim --sabotage all|RULE                breaks safety rules, and fails unless it notices
 #include <sys/mman.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include <csignal>
 #include <thread>
 
 #include "base/text.h"
+#include "sim/children.h"
 #include "sim/hooks.h"
 #include "sim/world.h"
 
@@ -48,32 +48,9 @@ void run_named(uint64_t seed, bool verbose) {
         violation("a replay differs");
 }
 
-// Runs job(0) to job(count - 1) in child processes, `jobs` at a time. Returns how many failed.
-uint64_t in_children(uint64_t count, uint64_t jobs, const std::function<void(uint64_t)>& job) {
-    uint64_t failed = 0;
-    uint64_t running = 0;
-    for (uint64_t next = 0; next < count || running > 0;) {
-        if (next == count || running == jobs) {
-            int status = 0;
-            wait(&status);
-            failed += status != 0 ? 1 : 0;
-            running--;
-            continue;
-        }
-        std::fflush(stdout);
-        const pid_t child = fork();
-        INVARIANT(child >= 0);
-        if (child == 0) {
-            for (const int crash : {SIGABRT, SIGSEGV})
-                std::signal(crash, [](int) { violation("the core crashed"); });
-            job(next);
-            std::fflush(stdout);
-            _exit(0);
-        }
-        next++;
-        running++;
-    }
-    return failed;
+void catch_crashes() {
+    for (const int crash : {SIGABRT, SIGSEGV})
+        std::signal(crash, [](int) { violation("the core crashed"); });
 }
 
 int run_seeds(uint64_t first, uint64_t count, uint64_t jobs) {
@@ -82,14 +59,16 @@ int run_seeds(uint64_t first, uint64_t count, uint64_t jobs) {
     const size_t branches = rare_branches().size();
     auto* totals = static_cast<std::atomic<uint64_t>*>(mmap(
         nullptr, 8 * (branches + 1), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0));
-    const uint64_t failed = in_children(divide_up(count, batch), jobs, [&](uint64_t index) {
-        for (uint64_t step = index * batch; step < std::min(count, (index + 1) * batch); step++) {
-            run_named(first + step, false);
-            totals[branches]++;
-        }
-        size_t branch = 0;
-        for (const auto& [name, runs] : rare_branches()) totals[branch++] += runs;
-    });
+    const uint64_t failed =
+        in_children(divide_up(count, batch), jobs, catch_crashes, [&](uint64_t index) {
+            for (uint64_t step = index * batch; step < std::min(count, (index + 1) * batch);
+                 step++) {
+                run_named(first + step, false);
+                totals[branches]++;
+            }
+            size_t branch = 0;
+            for (const auto& [name, runs] : rare_branches()) totals[branch++] += runs;
+        });
     size_t branch = 0;
     for (const auto& [name, runs] : rare_branches())
         fmt::print("{:>10}  {}\n", totals[branch++].load(), name);
@@ -98,7 +77,7 @@ int run_seeds(uint64_t first, uint64_t count, uint64_t jobs) {
 }
 
 int run_sabotage(const std::vector<Sabotage>& rules, uint64_t jobs) {
-    const uint64_t caught = in_children(rules.size(), jobs, [&](uint64_t index) {
+    const uint64_t caught = in_children(rules.size(), jobs, catch_crashes, [&](uint64_t index) {
         sabotage = rules[index];
         for (uint64_t seed = 1; seed <= most_seeds_to_catch; seed++) run_named(seed, false);
         fmt::print("{} is NOT caught\n", rule_names.at(static_cast<size_t>(sabotage)));

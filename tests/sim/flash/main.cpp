@@ -5,7 +5,6 @@
 #include <malloc.h>
 #include <sys/mman.h>
 #include <sys/time.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -13,6 +12,7 @@
 
 #include "base/text.h"
 #include "flash/safety.h"
+#include "sim/children.h"
 #include "sim/flash/machines.h"
 #include "sim/flash/story.h"
 
@@ -51,22 +51,10 @@ void play(uint64_t seed, bool verbose) {
     if (seed % 128 == 0 && run_story(seed, false) != digest) violation("a second run differs");
 }
 
-// Runs each job in a process of its own. Returns how many failed.
-uint64_t fork_each(uint64_t count, uint64_t at_once, const std::function<void(uint64_t)>& job) {
-    uint64_t failures = 0;
-    for (uint64_t index = 0; index < count + at_once; index++) {
-        int status = 0;
-        if (index >= at_once && wait(&status) > 0 && status != 0) failures++;
-        std::fflush(stdout);
-        if (index >= count || fork() != 0) continue;
-        std::signal(SIGABRT, [](int) { violation("an invariant failed"); });
-        std::signal(SIGSEGV, [](int) { violation("a crash"); });
-        std::signal(SIGVTALRM, [](int) { violation("it spins"); });
-        job(index);
-        std::fflush(stdout);
-        _exit(0);
-    }
-    return failures;
+void catch_crashes() {
+    std::signal(SIGABRT, [](int) { violation("an invariant failed"); });
+    std::signal(SIGSEGV, [](int) { violation("a crash"); });
+    std::signal(SIGVTALRM, [](int) { violation("it spins"); });
 }
 
 bool play_seeds(uint64_t first, uint64_t count, uint64_t jobs) {
@@ -75,14 +63,15 @@ bool play_seeds(uint64_t first, uint64_t count, uint64_t jobs) {
     void* shared =
         mmap(nullptr, 8 * (passed + 1), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     const std::span totals(static_cast<std::atomic<uint64_t>*>(shared), passed + 1);
-    const uint64_t failures = fork_each(divide_up(count, batch), jobs, [&](uint64_t index) {
-        for (uint64_t at = index * batch; at < std::min(count, (index + 1) * batch); at++) {
-            play(first + at, false);
-            totals[passed]++;
-        }
-        auto total = totals.begin();
-        for (const auto& [name, runs] : branch_runs()) *total++ += runs;
-    });
+    const uint64_t failures =
+        in_children(divide_up(count, batch), jobs, catch_crashes, [&](uint64_t index) {
+            for (uint64_t at = index * batch; at < std::min(count, (index + 1) * batch); at++) {
+                play(first + at, false);
+                totals[passed]++;
+            }
+            auto total = totals.begin();
+            for (const auto& [name, runs] : branch_runs()) *total++ += runs;
+        });
     auto total = totals.begin();
     for (const auto& [name, runs] : branch_runs())
         fmt::print("{:>10}  {}\n", (total++)->load(), name);
@@ -94,7 +83,7 @@ bool play_seeds(uint64_t first, uint64_t count, uint64_t jobs) {
 }
 
 bool play_breaches(const std::vector<Breach>& rules, uint64_t jobs) {
-    const uint64_t caught = fork_each(rules.size(), jobs, [&](uint64_t index) {
+    const uint64_t caught = in_children(rules.size(), jobs, catch_crashes, [&](uint64_t index) {
         breach = rules[index];
         for (uint64_t seed = 1; seed <= most_seeds_for_breach; seed++) play(seed, false);
         fmt::print("{} is NOT caught\n", breach_names.at(static_cast<size_t>(breach)));
