@@ -51,7 +51,7 @@ vmfs_cluster_find_source(VmfsClusterSnapshot *snapshot, Error **errp)
         return vmfs_cluster_find_whole(snapshot->node_name, errp);
     }
     QTAILQ_FOREACH (s, &vmfs_cluster_nodes, next) {
-        if (strcmp(vmfs_node_path(s->node), snapshot->source)) {
+        if (strcmp(vmfs_node_path(s->node), snapshot->source) != 0) {
             continue;
         }
         if (found) {
@@ -163,8 +163,9 @@ static int GRAPH_RDLOCK vmfs_cluster_check_revert(BlockDriverState *file,
         BlockDriverState *bs = above->pdata[i];
         BdrvChild *c;
 
-        if (bs != file && (!bs->drv || (!bs->drv->is_filter &&
-                                        strcmp(bs->drv->format_name, "raw")))) {
+        if (bs != file &&
+            (!bs->drv || (!bs->drv->is_filter &&
+                          strcmp(bs->drv->format_name, "raw") != 0))) {
             error_setg(errp,
                        "the %s node '%s' would not notice; close the disk, "
                        "and use vmfsctl revert",
