@@ -13,6 +13,7 @@ QEMU_FLAGS=(
     --enable-libiscsi --enable-linux-aio --enable-linux-io-uring --enable-vmdk --enable-fuse
     --enable-slirp --enable-vnc --enable-pixman --enable-vhost-kernel --enable-vhost-net
     --enable-vhost-user --enable-vhost-user-blk-server
+    --enable-seccomp --enable-numa --enable-tpm --enable-zstd --enable-vhdx --enable-vpc --enable-vdi
 )
 
 # QEMU's configure refuses a path with a space or a colon in it.
