@@ -66,7 +66,7 @@ public:
     // The half of flush() that writes tables, for a caller that flushes the files itself.
     Result<> commit();
 
-    // The rest is in link_upkeep.cpp.
+    // The rest is in link_upkeep.cpp and link_identity.cpp, and resize() in link_resize.cpp.
 
     // Runs the automatic check on extents that were not closed cleanly.
     Result<> recover();

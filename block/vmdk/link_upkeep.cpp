@@ -1,11 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// All that happens to a link besides reads and writes: opening and closing it, and
-// changing its identity, its parent and its size.
+// Opening a link, making it ready for writes, checking it and closing it.
 #include <algorithm>
-#include <shared_mutex>
 
 #include "base/text.h"
-#include "vmdk/lineage.h"
 #include "vmdk/link.h"
 
 namespace vmfs::vmdk {
@@ -141,114 +138,6 @@ Result<> Link::prepare(uint64_t offset, uint64_t length, Effect effect) {
     return follow_parent_alone();
 }
 
-void Link::set_relatives(Link* parent, std::vector<Link*> children) {
-    parent_link_ = parent;
-    const std::lock_guard lock(mutex_);
-    if (children == children_) return;
-    children_ = std::move(children);
-    has_new_cid_ = false;
-}
-
-Result<> Link::renew_identity() {
-    if (has_new_cid_) return {};
-    // A parent's note of a merge knows this link by the CID that it is about to lose.
-    std::unique_lock<TaskMutex> parent_still;
-    if (Link* parent = parent_link_) {
-        parent_still = std::unique_lock(parent->identity_);
-        TRY(catch_up(*parent));
-    }
-    const std::unique_lock changing(identity_);
-    std::unique_lock lock(mutex_);
-    const std::vector<Link*> children = children_;
-    lock.unlock();
-    std::vector<Descriptor> merging;
-    for (const Link* child : children) {
-        const auto file = child->descriptor();
-        if (is_parent_of(descriptor()->descriptor(), file->descriptor()))
-            merging.push_back(file->descriptor());
-    }
-    const auto tracking = descriptor()->descriptor().get("changeTrackPath");
-    TRY(edit([&](Descriptor& text) -> Result<> {
-        if (tracking) TRY(text.erase("changeTrackPath"));
-        if (text.get("version") == "3") TRY(text.set("version", "1"));
-        return renew_cid(text, context_.environment.runtime.random(), merging);
-    }));
-    has_new_cid_ = true;
-    if (tracking) {
-        context_.environment.warn(fmt::format(
-            "{}: VMware's change tracking is now off, because the disk is being written; "
-            "the next backup must be a full one, and {} can be deleted",
-            printable(descriptor()->path()), printable(*tracking)));
-    }
-    return {};
-}
-
-Result<> Link::catch_up(const Link& parent) {
-    const auto own = descriptor();
-    const auto theirs = parent.descriptor();
-    const uint32_t cid = theirs->descriptor().cid();
-    if (!own->descriptor().is_delta() || own->descriptor().parent_cid() == cid) return {};
-    if (!adopting_ && !is_parent_of(theirs->descriptor(), own->descriptor())) return {};
-    TRY(edit([&](Descriptor& text) { return text.set_cid("parentCID", cid); }));
-    adopting_ = false;
-    return {};
-}
-
-Result<> Link::follow_parent_alone() {
-    Link* parent = parent_link_;
-    if (parent == nullptr) return {};
-    const std::unique_lock parent_still(parent->identity_);
-    return catch_up(*parent);
-}
-
-Result<> Link::follow_parent() {
-    const Link* parent = parent_link_;
-    const auto own = descriptor();
-    if (parent == nullptr || !own->descriptor().is_delta() ||
-        own->descriptor().parent_cid() == parent->descriptor()->descriptor().cid()) {
-        return {};
-    }
-    const std::unique_lock alone(shape_);
-    return follow_parent_alone();
-}
-
-Result<> Link::set_parent_name(const std::string& hint, std::optional<uint32_t> cid) {
-    TRY(flush());  // the old parent may hold what is not yet durable here
-    const std::unique_lock alone(shape_);
-    return edit([&](Descriptor& text) -> Result<> {
-        if (cid) TRY(text.set_cid("parentCID", *cid));
-        const Spellings& old = text.parent_hint();
-        return !old.empty() && old[0] == hint ? Result<>() : text.set("parentFileNameHint", hint);
-    });
-}
-
-Result<> Link::drop_parent(const std::vector<Setting>& inherited) {
-    TRY(flush());
-    const std::unique_lock alone(shape_);
-    return edit([&](Descriptor& text) -> Result<> {
-        TRY(text.set_cid("parentCID", no_parent_cid));
-        std::vector<Setting> entries = text.database();
-        const size_t own = entries.size();
-        inherit_database(entries, inherited);
-        for (size_t index = own; index < entries.size(); index++) {
-            TRY(text.set(entries[index].key, entries[index].value));
-        }
-        return text.erase("parentFileNameHint");
-    });
-}
-
-Result<> Link::set_database(const std::vector<Setting>& entries) {
-    std::vector<Setting> shared;
-    inherit_database(shared, entries);
-    const std::unique_lock alone(shape_);
-    return edit([&](Descriptor& text) -> Result<> {
-        for (const Setting& entry : shared) {
-            if (text.get(entry.key) != entry.value) TRY(text.set(entry.key, entry.value));
-        }
-        return {};
-    });
-}
-
 Result<> Link::recover() {
     const std::unique_lock alone(shape_);
     for (const auto& extent : extents_) {
@@ -306,84 +195,6 @@ Result<> Link::make_empty() {
         TRY(about(extents_[index]->setup().path, extents_[index]->make_empty()));
     }
     return {};
-}
-
-Result<> Link::resize(uint64_t size) {
-    const std::unique_lock alone(shape_);
-    if (size == capacity_) return {};
-    if (size == 0 || size % sector_size != 0 || size > max_disk_size) {
-        return fail(size > max_disk_size ? Code::too_large : Code::invalid,
-                    "a disk's size is a multiple of 512 bytes, from 512 bytes to {}",
-                    human_size(max_disk_size));
-    }
-    const size_t last = size > capacity_ ? extents_.size() - 1 : extent_at(size - 1);
-    const ExtentSetup& setup = extents_[last]->setup();
-    const auto shares_file = [&](const auto& other) { return other->setup().file == setup.file; };
-    const std::string type = lower_case(descriptor()->descriptor().create_type());
-    if (type.find("device") != std::string::npos || type == "vmfsraw" || !setup.file ||
-        extents_[last]->compressed() ||
-        std::count_if(extents_.begin(), extents_.end(), shares_file) > 1) {
-        return fail(Code::unsupported,
-                    "{}: a disk that ends in a stream, a device, a shared file or no file cannot "
-                    "be resized",
-                    setup.path);
-    }
-    TRY(prepare_extent(last));
-    TRY(renew_identity());
-    const Finally notify([&] { moved(); });
-    return about(setup.path, size > capacity_ ? grow(size) : shrink(size));
-}
-
-// The descriptor never promises more than the extents hold, so it changes last.
-Result<> Link::grow(uint64_t size) {
-    Extent& last = *extents_.back();
-    const uint64_t start = last.setup().start;
-    const uint64_t old_size = capacity_;
-    TRY(last.resize(size - start));
-    // A parent that is longer, or the rest of the last grain, must not show through.
-    ByteStore* parent = context_.parent;
-    uint64_t stale_end = parent != nullptr ? TRY(parent->size()) : 0;
-    if (last.grain_size() != 0) {
-        stale_end = std::max(stale_end, start + round_up(old_size - start, last.grain_size()));
-    }
-    stale_end = std::min(stale_end, size);
-    if (last.grain_size() != 0 && stale_end > old_size) {
-        TRY(last.write_zeros(old_size - start, stale_end - old_size, Space::release));
-        TRY(last.commit());
-        TRY(last.setup().file->flush());
-    }
-    return record_size(extents_.size(), size);
-}
-
-Result<> Link::shrink(uint64_t size) {
-    const size_t kept = extent_at(size - 1) + 1;
-    for (const size_t index : written_) {
-        if (index >= kept) TRY(extents_[index]->settle());
-    }
-    Result<> recorded = record_size(kept, size);
-    if (!recorded) {
-        for (const size_t index : written_) TRY(extents_[index]->begin_writing());
-        return recorded;
-    }
-    std::erase_if(written_, [&](size_t index) { return index >= kept; });
-    extents_.resize(kept);
-    Result<> outcome = extents_.back()->resize(size - extents_.back()->setup().start);
-    publish(*descriptor());
-    return outcome;
-}
-
-Result<> Link::record_size(size_t extents, uint64_t size) {
-    return edit([&](Descriptor& text) -> Result<> {
-        TRY(text.set_extents(extents, size - extents_[extents - 1]->setup().start));
-        const auto number = [&](std::string_view key) {
-            return parse_decimal(text.get(key).value_or("")).value_or(0);
-        };
-        const uint64_t heads = number("ddb.geometry.heads");
-        const uint64_t sectors = number("ddb.geometry.sectors");
-        if (heads == 0 || sectors == 0) return {};
-        return text.set("ddb.geometry.cylinders",
-                        std::to_string(cylinders_of(size, heads, sectors)));
-    });
 }
 
 }  // namespace vmfs::vmdk

@@ -23,7 +23,7 @@ public:
     Result<> write_zeros(uint64_t offset, uint64_t length, Space space) override;
     Result<> commit() override;
     Result<> settle() override;
-    // In sparse_layout.cpp.
+    // In sparse_layout.cpp and sparse_check.cpp.
     Result<> resize(uint64_t size) override;
     Result<> make_empty() override;
     Result<> check(Repair repair, Findings& findings) override;
