@@ -44,8 +44,7 @@ Finding locality_finding(const Snapshot& snapshot) {
     if (streamed >= most && (next < most || several)) {
         return fmt::format(
             "{} interleaved sequential streams: {} of commands follow the one before, but {} "
-            "follow "
-            "one of the previous {}.",
+            "follow one of the previous {}.",
             stream_count(snapshot), human_share(next), human_share(streamed), snapshot.window);
     }
     if (next >= most) {

@@ -49,8 +49,8 @@ void SvgPlot::x_label(double x, std::string_view text, bool slanted) {
         slanted ? "end" : "middle", escape_html(text));
 }
 
-void SvgPlot::y_label(double y, std::string_view text, bool with_line) {
-    if (with_line) line(std::array{Point{0, y}, Point{1, y}}, "grid");
+void SvgPlot::y_label(double y, std::string_view text) {
+    line(std::array{Point{0, y}, Point{1, y}}, "grid");
     text_ += fmt::format(R"(<text x="{}" y="{:.1f}" text-anchor="end">{}</text>)", left_margin - 5,
                          top_of(y) + 3.5, escape_html(text));
 }

@@ -21,7 +21,7 @@ public:
     SvgPlot(std::string_view title, double width, double height);
 
     void x_label(double x, std::string_view text, bool slanted = false);
-    void y_label(double y, std::string_view text, bool with_line = true);
+    void y_label(double y, std::string_view text);
     void box(Point corner, Point size, std::string_view style, std::string_view tip,
              double opacity = 1);
     void line(std::span<const Point> points, std::string_view style);

@@ -83,8 +83,7 @@ Result<std::unique_ptr<Chain>> Chain::open(const Environment& environment, const
         auto link = TRY(open_link(environment, open, next, mode, options.allowed, cache));
         if (!links.empty()) {
             Link& child = *links.back();
-            if (options.check_parent_cid)
-                TRY(check_parent(*link->descriptor(), *child.descriptor()));
+            TRY(check_parent(*link->descriptor(), *child.descriptor()));
             child.set_parent(link.get());
             parents.push_back(link.get());
         }
@@ -151,28 +150,6 @@ Result<> Chain::close() {
         if (outcome) outcome = std::move(settled);
     }
     return outcome;
-}
-
-Result<std::vector<std::string>> create_disk(Runtime& runtime, const OpenFile& open,
-                                             const std::string& path, const DiskSpec& spec) {
-    if (open(path, OpenMode::read)) return fail(Code::exists, "{} exists", printable(path));
-    std::vector<std::string> made;
-    for (const PlannedFile& plan : TRY(plan_disk(runtime, base_name(path), spec))) {
-        const auto file =
-            TRY(open(made.emplace_back(folder_of(path) + plan.name), OpenMode::create));
-        if (spec.thick && plan.is_flat()) TRY(file->write_zeros(0, plan.size, Space::keep));
-        TRY(format_file(plan, *file));
-    }
-    return made;
-}
-
-Result<std::vector<std::string>> create_delta(Runtime& runtime, const OpenFile& open,
-                                              const std::string& path,
-                                              const std::string& parent_name, DiskSpec spec) {
-    const std::string folder = folder_of(path);
-    spec.parent = {hint_for(folder, parent_name),
-                   TRY(read_descriptor(open, path_from(folder, parent_name))).descriptor()};
-    return create_disk(runtime, open, path, spec);
 }
 
 }  // namespace vmfs::vmdk

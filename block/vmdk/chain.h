@@ -3,7 +3,6 @@
 //
 //   auto disk = TRY(Chain::open({runtime}, files, "vm/disk-000002.vmdk"));
 //   TRY(disk->top().read(0, buffer));
-//   TRY(create_delta(runtime, files, "new/disk.vmdk", "vmfs:LUN#/vm/disk-000002.vmdk"));
 #pragma once
 
 #include "vmdk/ancestry.h"
@@ -12,20 +11,15 @@
 
 namespace vmfs::vmdk {
 
-enum class OpenMode {
-    read,
-    write,   // it must exist
-    create,  // it must not exist
-};
+enum class OpenMode { read, write };
 
-// Opens a local path or a URL. A missing file is Code::not_found.
+// Opens a local path or a URL that exists. A missing file is Code::not_found.
 using OpenFile =
     std::function<Result<std::shared_ptr<ByteStore>>(const std::string& path, OpenMode mode)>;
 
 struct ChainOptions {
     std::vector<std::string> allowed = {};  // see Confinement
     size_t writable_links = 0;              // counted from the top
-    bool check_parent_cid = true;
     uint64_t table_cache_size = default_table_cache_size;
 };
 
@@ -69,14 +63,6 @@ private:
     std::vector<std::unique_ptr<Link>> links_;
     std::unique_ptr<Ancestry> ancestry_;
 };
-
-// Both return the paths that they made. `spec.thick` writes zeros.
-Result<std::vector<std::string>> create_disk(Runtime& runtime, const OpenFile& open,
-                                             const std::string& path, const DiskSpec& spec);
-// `parent_name` is absolute, a URL, or relative to the new delta's folder.
-Result<std::vector<std::string>> create_delta(Runtime& runtime, const OpenFile& open,
-                                              const std::string& path,
-                                              const std::string& parent_name, DiskSpec spec = {});
 
 // Opens each file once. It reads none, so it needs a task only if `open` does.
 Result<std::vector<ExtentFile>> open_extent_files(const DescriptorFile& descriptor,

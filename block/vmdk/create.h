@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Making new disks and deltas. A plan says which files are needed; the caller makes
-// them, and has each formatted. create_disk() in chain.h does all three.
+// them, and has each formatted.
 #pragma once
 
 #include "base/runtime.h"

@@ -26,7 +26,6 @@ Result<> lock_against_qemu(const LocalFile& file, const std::string& path) {
 vmdk::OpenFile vmdk_opener(Places& places) {
     return [&places](const std::string& path,
                      vmdk::OpenMode mode) -> Result<std::shared_ptr<ByteStore>> {
-        INVARIANT(mode != vmdk::OpenMode::create);
         const Place place = TRY(places.locate(path));
         if (mode == vmdk::OpenMode::read) return place.open_for_reading();
         auto store = TRY(place.open_for_writing());

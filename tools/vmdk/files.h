@@ -11,7 +11,7 @@ namespace vmfs::tool::chains {
 using vmdk::Descriptor;
 using vmdk::OpenFile;
 
-// Opens existing files. A local one that is opened to write is locked against QEMU.
+// A local file that is opened to write is locked against QEMU.
 vmdk::OpenFile vmdk_opener(Places& places);
 
 // Its warnings go to standard error.

@@ -47,7 +47,7 @@ RIG_TEST(a_changed_parent_is_refused_with_both_files_and_values) {
 
 RIG_TEST(a_moved_parent_is_found_beside_its_child) {
     make_pair_of_links(rig);
-    MUST(create_disk(rig.runtime, rig.folder.opener(), "vmfs:lun#/other/base.vmdk", {MiB}));
+    rig.create_at("vmfs:lun#/other/base.vmdk", {MiB});
     for (const std::string hint :
          {"/vmfs/volumes/5f-1/vm/base.vmdk", "C:\\VMs\\my vm\\base.vmdk", "\\\\nas\\vm\\base.vmdk",
           "../other/base.vmdk", "nbd://host/base.vmdk"}) {
@@ -59,7 +59,7 @@ RIG_TEST(a_moved_parent_is_found_beside_its_child) {
 }
 
 RIG_TEST(a_parent_on_another_volume_must_be_allowed) {
-    MUST(create_disk(rig.runtime, rig.folder.opener(), "vmfs:old#/vm/d.vmdk", {MiB, "vmfs"}));
+    rig.create_at("vmfs:old#/vm/d.vmdk", {MiB, "vmfs"});
     rig.snapshot("d.vmdk", "vmfs:old#/vm/d.vmdk");
     CHECK_EQ(rig.descriptor("d.vmdk").create_type(), "vmfsSparse");
     CHECK_FAILS(rig.try_open("d.vmdk"), Code::denied, "'allow'");

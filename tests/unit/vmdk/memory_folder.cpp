@@ -99,10 +99,7 @@ private:
 vmdk::OpenFile MemoryFolder::opener() {
     return
         [this](const std::string& path, vmdk::OpenMode mode) -> Result<std::shared_ptr<ByteStore>> {
-            const bool creating = mode == vmdk::OpenMode::create;
-            if (files_.contains(path) == creating) {
-                return fail(creating ? Code::exists : Code::not_found, "cannot open {}", path);
-            }
+            if (!files_.contains(path)) return fail(Code::not_found, "cannot open {}", path);
             return std::make_shared<Store>(*this, files_[path], mode != vmdk::OpenMode::read);
         };
 }

@@ -37,11 +37,18 @@ inline bool holds(ByteStore& disk, uint64_t offset, uint64_t length, char byte) 
 struct Rig {
     explicit Rig(sim::Process& process) : runtime(process), folder(process) {}
 
-    void create(std::string_view name, const DiskSpec& spec) {
-        MUST(create_disk(runtime, folder.opener(), in_vm(name), spec));
+    void create(std::string_view name, const DiskSpec& spec) { create_at(in_vm(name), spec); }
+    void create_at(const std::string& path, const DiskSpec& spec) {
+        for (const PlannedFile& plan : MUST(plan_disk(runtime, base_name(path), spec))) {
+            const std::string file = folder_of(path) + plan.name;
+            folder.put(file, "");
+            MUST(format_file(plan, *MUST(folder.opener()(file, OpenMode::write))));
+        }
     }
-    void snapshot(std::string_view name, const std::string& parent, const DiskSpec& spec = {}) {
-        MUST(create_delta(runtime, folder.opener(), in_vm(name), parent, spec));
+    void snapshot(std::string_view name, const std::string& parent, DiskSpec spec = {}) {
+        const auto below = MUST(read_descriptor(folder.opener(), path_from(in_vm(""), parent)));
+        spec.parent = {hint_for(in_vm(""), parent), below.descriptor()};
+        create(name, spec);
     }
     Result<std::unique_ptr<Chain>> try_open(std::string_view name, const ChainOptions& options = {},
                                             MemoryFolder* other = nullptr) {
