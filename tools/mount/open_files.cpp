@@ -11,6 +11,26 @@ namespace {
 // The kernel tells a mount of a close only after the closing program has gone on.
 constexpr Duration lock_patience = 500ms;
 
+using Opened = Result<OpenFiles::Handle*>;
+
+Opened patiently(Runtime& runtime, const std::function<Opened()>& attempt) {
+    for (const Instant deadline = runtime.now() + lock_patience;; runtime.sleep(20ms)) {
+        Opened handle = attempt();
+        if (!failed_with(handle, Code::locked) || runtime.now() >= deadline) return handle;
+    }
+}
+
+// Nothing if `path` no longer leads to `file`.
+Result<std::optional<Descriptor>> descriptor_at(Volume& volume, const std::string& path,
+                                                const File& file) {
+    const auto named = volume.stat(TRY(VolumePath::parse(path)));
+    if (failed_with(named, Code::not_found) || failed_with(named, Code::not_directory)) {
+        return std::nullopt;
+    }
+    if (TRY(named).file != file.id()) return std::nullopt;
+    return TRY(named->descriptor);
+}
+
 }  // namespace
 
 struct OpenFiles::Handle {
@@ -55,33 +75,47 @@ OpenFiles::Handle* OpenFiles::add(std::unique_ptr<Handle> handle) {
     return handles_.emplace_back(std::move(handle)).get();
 }
 
-Result<OpenFiles::Handle*> OpenFiles::open(const std::string& path, bool writing) {
-    const auto attempt = [&]() -> Result<Handle*> {
+// A VMware file is shared with nobody, so that each open sees it as it now is.
+OpenFiles::Handle* OpenFiles::find(const std::string& path) const {
+    const auto found = std::ranges::find_if(
+        handles_, [&](const auto& each) { return each->own != nullptr && each->path == path; });
+    return found == handles_.end() ? nullptr : found->get();
+}
+
+// The kernel has one cache for each path, so two files cannot be open under the same one.
+Result<> OpenFiles::require_unmoved(const Handle& handle) {
+    if (TRY(descriptor_at(*datastore_.own(), handle.path, *handle.own))) return {};
+    return fail(Code::locked,
+                "another member has moved the folder of the file that is open here as {}; close "
+                "that file before using the path again",
+                handle.path);
+}
+
+Opened OpenFiles::open(const std::string& path, bool writing) {
+    return patiently(runtime_, [&]() -> Opened {
         const std::unique_lock lock(mutex_);
-        // A VMware file is shared with nobody, so that each open sees it as it now is.
-        for (const auto& known : handles_) {
-            if (known->own == nullptr || known->path != path) continue;
+        if (Handle* known = find(path)) {
+            TRY(require_unmoved(*known));
             TRY(attach(*known, writing));
             ++known->users;
-            return known.get();
+            return known;
         }
         auto handle = std::make_unique<Handle>(Handle{path});
         TRY(attach(*handle, writing));
         return add(std::move(handle));
-    };
-    for (const Instant deadline = runtime_.now() + lock_patience;; runtime_.sleep(20ms)) {
-        auto handle = attempt();
-        if (!failed_with(handle, Code::locked) || runtime_.now() >= deadline) return handle;
-    }
+    });
 }
 
-Result<OpenFiles::Handle*> OpenFiles::create(const std::string& path, const Ownership& owner) {
+Opened OpenFiles::create(const std::string& path, const Ownership& owner) {
     const VolumePath name = TRY(VolumePath::parse(path));
-    const std::unique_lock lock(mutex_);
-    auto file = TRY(TRY(datastore_.writable(path))->create_file(name, owner, IfExists::fail));
-    TRY(file->link(name, IfExists::fail));
-    File* own = file.get();
-    return add(std::make_unique<Handle>(Handle{path, std::move(file), own, true}));
+    return patiently(runtime_, [&]() -> Opened {
+        const std::unique_lock lock(mutex_);
+        if (const Handle* known = find(path)) TRY(require_unmoved(*known));
+        auto file = TRY(TRY(datastore_.writable(path))->create_file(name, owner, IfExists::fail));
+        TRY(file->link(name, IfExists::fail));
+        File* own = file.get();
+        return add(std::make_unique<Handle>(Handle{path, std::move(file), own, true}));
+    });
 }
 
 Result<> OpenFiles::release(Handle* handle) {
@@ -100,13 +134,27 @@ Result<> OpenFiles::use(Handle* handle, const Work& work) {
     return run_on(runtime_, loop_, [&] { return work(*handle->store, handle->own); });
 }
 
-std::optional<uint64_t> OpenFiles::size_if_open(const std::string& path) {
+// By its path if that can be done: File::descriptor() does not wait through an outage.
+Result<std::optional<EntryStatus>> OpenFiles::status_of(const Handle* handle) {
+    if (handle == nullptr || handle->own == nullptr) return std::nullopt;
+    File& file = *handle->own;
+    auto descriptor = TRY(descriptor_at(*datastore_.own(), handle->path, file));
+    if (!descriptor) descriptor = TRY(file.descriptor());
+    return EntryStatus{.size = TRY(file.size()),
+                       .allocated = descriptor->allocated(),
+                       .owner = descriptor->owner,
+                       .modified = descriptor->modified,
+                       .changed = descriptor->changed};
+}
+
+Result<std::optional<EntryStatus>> OpenFiles::status(const Handle* handle) {
     const std::shared_lock lock(mutex_);
-    for (const auto& handle : handles_) {
-        if (handle->own == nullptr || handle->path != path) continue;
-        if (const auto size = handle->own->size()) return *size;
-    }
-    return std::nullopt;
+    return status_of(handle);
+}
+
+Result<std::optional<EntryStatus>> OpenFiles::status(const std::string& path) {
+    const std::shared_lock lock(mutex_);
+    return status_of(find(path));
 }
 
 // A volume renames only what nobody has open, so our own handle lets go for that long.
@@ -115,9 +163,8 @@ Result<> OpenFiles::rename(const std::string& from, const std::string& to, IfExi
     const VolumePath old_name = TRY(VolumePath::parse(from));
     const VolumePath new_name = TRY(VolumePath::parse(to));
     const std::unique_lock lock(mutex_);
-    const auto open = std::ranges::find_if(
-        handles_, [&](const auto& each) { return each->own != nullptr && each->path == from; });
-    Handle* moved = open == handles_.end() ? nullptr : open->get();
+    Handle* moved = find(from);
+    if (moved != nullptr) TRY(require_unmoved(*moved));
     const FileId id = moved == nullptr ? FileId() : moved->own->id();
     if (moved != nullptr) TRY(detach(*moved));
 

@@ -27,12 +27,16 @@ public:
 
     // Runs `work` in a task.
     Result<> use(Handle* handle, const Work& work);
-    // An open file may be longer than its descriptor says.
-    std::optional<uint64_t> size_if_open(const std::string& path);
+    // Of a file of our own volume that is open, wherever another member has moved its folder.
+    Result<std::optional<EntryStatus>> status(const Handle* handle);
+    Result<std::optional<EntryStatus>> status(const std::string& path);
 
     Result<> rename(const std::string& from, const std::string& to, IfExists if_exists);
 
 private:
+    [[nodiscard]] Handle* find(const std::string& path) const;
+    Result<> require_unmoved(const Handle& handle);
+    Result<std::optional<EntryStatus>> status_of(const Handle* handle);
     Result<> attach(Handle& handle, bool writing);
     static Result<> detach(Handle& handle);
     Handle* add(std::unique_ptr<Handle> handle);

@@ -41,12 +41,15 @@ int on_open_file(const fuse_file_info* file, const OpenFiles::Work& work) {
     return reply([&] { return mounted().files.use(handle_of(file), work); });
 }
 
-// Opens the file for writing, just for this.
-int on_path(const char* path, const std::function<Result<>(File&)>& work) {
+// Without `file`, it opens `path` for writing, just for this. With it, `path` may be null.
+int on_writable_file(const char* path, const fuse_file_info* file,
+                     const std::function<Result<>(File&)>& work) {
+    const auto on_own = [&](ByteStore&, File* own) { return work(*own); };
+    if (file != nullptr) return on_open_file(file, on_own);
     return reply([&]() -> Result<> {
         OpenFiles& files = mounted().files;
         OpenFiles::Handle* handle = TRY(files.open(path, true));
-        Result<> done = files.use(handle, [&](ByteStore&, File* own) { return work(*own); });
+        Result<> done = files.use(handle, on_own);
         TRY(files.release(handle));
         return done;
     });
@@ -86,11 +89,13 @@ void* mount_init(fuse_conn_info* connection, fuse_config* config) {
     return &mounted();
 }
 
-int mount_getattr(const char* path, struct stat* status, fuse_file_info* /*file*/) {
+// For fstat() too, the kernel gives only the path that the file had when it was opened.
+int mount_getattr(const char* path, struct stat* status, fuse_file_info* file) {
     return reply([&]() -> Result<> {
-        EntryStatus entry = TRY(mounted().datastore.stat(path));
-        entry.size = mounted().files.size_if_open(path).value_or(entry.size);
-        *status = posix_status(entry);
+        OpenFiles& files = mounted().files;
+        const auto open = TRY(file != nullptr ? files.status(handle_of(file)) : files.status(path));
+        if (!open && path == nullptr) return fail(Code::stale, "an open file has been lost");
+        *status = posix_status(open ? *open : TRY(mounted().datastore.stat(path)));
         return {};
     });
 }
@@ -219,8 +224,8 @@ off_t mount_lseek(const char* /*path*/, off_t from, int whence, fuse_file_info* 
     return static_cast<off_t>(offset);
 }
 
-int mount_truncate(const char* path, off_t size, fuse_file_info* /*file*/) {
-    return on_path(path, [&](File& file) { return file.resize(size); });
+int mount_truncate(const char* path, off_t size, fuse_file_info* file) {
+    return on_writable_file(path, file, [&](File& own) { return own.resize(size); });
 }
 
 // Holes get their blocks by being written, and a new end gets them as a thick file's does.
@@ -249,8 +254,8 @@ int mount_fallocate(const char* /*path*/, int mode, off_t offset, off_t length,
 }
 
 // The volume may run `change` after a caller that waited too long has gone.
-int change_attributes(const char* path, const AttributeEdit& change) {
-    const auto entry = mounted().datastore.stat(path);
+int change_attributes(const char* path, const fuse_file_info* file, const AttributeEdit& change) {
+    const auto entry = file != nullptr ? EntryStatus() : mounted().datastore.stat(path);
     if (!entry) return errno_reply(entry.error());
     if (entry->kind == EntryStatus::Kind::directory) {
         return reply([&]() -> Result<> {
@@ -258,31 +263,32 @@ int change_attributes(const char* path, const AttributeEdit& change) {
             return volume->edit_directory(TRY(VolumePath::parse(path)), change);
         });
     }
-    return on_path(path, [&](File& file) -> Result<> {
-        TRY(file.flush());
-        Descriptor descriptor = TRY(file.descriptor());
+    return on_writable_file(path, file, [&](File& own) -> Result<> {
+        TRY(own.flush());
+        Descriptor descriptor = TRY(own.descriptor());
         change(descriptor.owner, descriptor.modified);
-        return file.set_attributes(descriptor.owner, descriptor.modified);
+        return own.set_attributes(descriptor.owner, descriptor.modified);
     });
 }
 
-int mount_chmod(const char* path, mode_t mode, fuse_file_info* /*file*/) {
-    return change_attributes(path, [=](Ownership& owner, int64_t&) { owner.mode = mode & 07777; });
+int mount_chmod(const char* path, mode_t mode, fuse_file_info* file) {
+    return change_attributes(path, file,
+                             [=](Ownership& owner, int64_t&) { owner.mode = mode & 07777; });
 }
 
-int mount_chown(const char* path, uid_t uid, gid_t gid, fuse_file_info* /*file*/) {
-    return change_attributes(path, [=](Ownership& owner, int64_t&) {
+int mount_chown(const char* path, uid_t uid, gid_t gid, fuse_file_info* file) {
+    return change_attributes(path, file, [=](Ownership& owner, int64_t&) {
         if (uid != static_cast<uid_t>(-1)) owner.uid = uid;
         if (gid != static_cast<gid_t>(-1)) owner.gid = gid;
     });
 }
 
-int mount_utimens(const char* path, const timespec times[2], fuse_file_info* /*file*/) {
+int mount_utimens(const char* path, const timespec times[2], fuse_file_info* file) {
     timespec time = times[1];
     if (time.tv_nsec == UTIME_OMIT) return 0;
     if (time.tv_nsec == UTIME_NOW) clock_gettime(CLOCK_REALTIME, &time);
     constexpr int64_t latest = INT64_MAX / ns_in_second - 1;
-    return change_attributes(path, [=](Ownership&, int64_t& modified) {
+    return change_attributes(path, file, [=](Ownership&, int64_t& modified) {
         modified = std::clamp<int64_t>(time.tv_sec, -latest, latest) * ns_in_second + time.tv_nsec;
     });
 }

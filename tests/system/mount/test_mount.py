@@ -110,6 +110,27 @@ def test_two_mounts_see_each_others_closed_files(volume, machine):
         one, other = other, one
 
 
+def test_an_open_file_is_not_taken_for_another_that_has_got_its_path(volume, machine):
+    machine.mount(volume.lun, "other")
+    machine.sh("mkdir m/vm; echo old >m/vm/a; echo old >m/vm/b")
+    printed = machine.sh(
+        "exec 3<m/vm/a 4<m/vm/b; mv other/vm other/saved; mkdir other/vm; echo new >other/vm/a\n"
+        "for name in a b; do (echo mine >m/vm/$name) 2>&1 || true; done"
+    )
+    assert machine.sh("cat other/saved/a other/saved/b other/vm/a") == "old\nold\nnew"
+    assert printed.count("busy") == 2 and "/vm/a" in machine.messages("m")
+    assert machine.sh("echo mine >m/vm/b; cat m/vm/a m/vm/b") == "new\nmine"
+
+
+def test_an_open_file_outlasts_the_renaming_of_its_folder_elsewhere(volume, machine):
+    machine.mount(volume.lun, "other")
+    script = (
+        "mkdir m/vm; exec 3>>m/vm/log 4<m/vm/log; echo one >&3; mv other/vm other/moved\n"
+        "echo two >&3; cat <&4"
+    )
+    assert machine.sh(script) == "one\ntwo"
+
+
 def test_a_running_vms_disk_is_busy(lab, volume, machine):
     volume.create("/disk", 8 * MiB)
     lab.qemu(*volume.blockdev("/disk"), *virtio_blk("disk"))
