@@ -164,3 +164,11 @@ def test_a_file_that_is_cut_off_inside_its_tables_says_so_when_opened(lab):
     disk = create(lab.dir / "d.vmdk", "100G")
     os.truncate(disk, 10 * MiB)
     assert "cut short" in run("qemu-img", "info", "-f", OURS, disk).stderr
+
+
+def test_a_lost_parent_of_its_childs_name_is_not_called_a_cycle(lab):
+    base = create(lab.new_folder("template") / "disk.vmdk")
+    clone = create(lab.new_folder("clone") / "disk.vmdk", parent=base)
+    base.unlink()
+    message = refusal(clone)
+    assert f"{base}, is neither there nor beside it" in message and "cycle" not in message

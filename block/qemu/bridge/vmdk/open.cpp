@@ -64,8 +64,12 @@ Result<> name_parent(VmdkNode& node, const VmdkOpenArgs& args, const DescriptorF
     if (!name) {
         // QEMU does not tell us of "backing": null, so a lost parent is left for it to miss.
         // That is safe unless something that we have refused lies beside the child.
-        if (args.parent_wanted && (hint.empty() || failed_with(name, Code::denied)))
+        // Nor may the child stand in for a parent of its own name: that would look like a cycle.
+        if (args.parent_wanted &&
+            (hint.empty() || failed_with(name, Code::denied) ||
+             canonical(path_from(node.folder, parent_beside(descriptor))) == node.descent.back())) {
             return Failure(name.error());
+        }
         if (args.parent_wanted) vmfs_host_warn(name.error().message.c_str());
         name = hint.empty() ? "" : parent_beside(descriptor);
     }
