@@ -9,8 +9,17 @@
 namespace vmfs::tool {
 namespace {
 
-Result<SourceStore> open_source(Places& places, const std::string& lun) {
+Result<SourceStore> open_source(Places& places, const Arguments& arguments,
+                                const std::string& lun) {
     const LunAddress address = TRY(anchored(TRY(places.address(lun))));
+    // A delta names its parent by this text, and QEMU logs in with nothing else.
+    if (arguments.has("--instant") && !address.login.user.empty() &&
+        address.password_secret.empty()) {
+        return fail(Code::invalid,
+                    "QEMU will need the CHAP password of {}; add password-secret=ID to that LUN's "
+                    "options, and give QEMU a secret with that ID",
+                    address.name());
+    }
     auto volume = vmware_volume_of(*TRY(places.datastore(lun)));
     if (!volume) {
         return fail(Code::invalid, "{} is not a VMware volume; use 'vmfsctl cp' for its files",
@@ -22,9 +31,9 @@ Result<SourceStore> open_source(Places& places, const std::string& lun) {
 // The folder that the user has named, or that of the .vmx that they have named.
 Result<SourceFile> open_sources(Places& places, const Arguments& arguments, Sources& sources) {
     const UrlParts url = TRY(split_url(arguments.text("SOURCE")));
-    const SourceStore& first = sources.add(TRY(open_source(places, url.lun)));
+    const SourceStore& first = sources.add(TRY(open_source(places, arguments, url.lun)));
     for (const std::string& lun : arguments.all("--datastore")) {
-        sources.add(TRY(open_source(places, lun)));
+        sources.add(TRY(open_source(places, arguments, lun)));
     }
     const SourceFile named = TRY(sources.at(join_url(first.lun, url.path)));
     if (TRY(named.stat()).type == esxi::FileType::directory) return named;

@@ -290,3 +290,16 @@ def test_a_guest_boots_from_the_old_lun_and_outlives_it(lab):
 
     check_disk(lab, disks[1]["arguments"], data, "scsi0-1")
     load.check(lab.guest(*arguments, from_disk=True))
+
+
+def test_an_instant_import_over_chap_must_name_qemus_secret(lab):
+    files, _ = plain_vm(lab)
+    (password := lab.dir / "password").write_text("twelve-chars")
+    chap = ("kvm", "twelve-chars")
+    old = lab.target("tgt", images=vmware.build(lab, files).luns, chap=chap).luns[0]
+    words = ["vmfsctl", "import", "--instant", "--user", "kvm", "--password-file", password]
+    assert "password-secret" in run_failing(*words, f"vmfs:{old}#/vm", lab.dir / "vm")
+    assert not (lab.dir / "vm").exists()
+    printed = run(*words, f"vmfs:{old}?password-secret=chap#/vm", lab.dir / "vm").stdout
+    secret = ["-object", f"secret,id=chap,file={password}"]
+    lab.qemu(*secret, *shlex.split(printed, comments=True)).io("scsi0-0", "read 0 4k")
