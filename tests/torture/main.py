@@ -35,7 +35,6 @@ def stint(kind: str, seed: int, names: Sequence[str], heartbeat_ms: int) -> bool
             torture.finish()
         except Exception:
             print(f"FAILED\n{traceback.format_exc()}{lab.logs()}")
-            print(f"Again: scripts/torture --target {kind} --seed {seed} --rounds {len(names)}")
             return False
     return True
 
@@ -66,6 +65,9 @@ def main() -> int:
             passed[kind] += len(names)
         else:
             failed += len(names)
+            again = f"--target {kind} --seed {seed} --rounds {len(names)}"
+            only = "".join(f" --only {name}" for name in options.only or [])
+            print(f"Again: scripts/torture {again} --heartbeat-ms {options.heartbeat_ms}{only}")
     print(", ".join(f"{count} on {kind}" for kind, count in passed.items()))
     print(f"rounds: {passed.total()} passed, {failed} failed")
     return 1 if failed else 0
