@@ -9,11 +9,13 @@ from functools import cache
 
 import pytest
 
+from harness.flash import wait_for_policy
 from harness.paths import BIN, ROOT, GiB, MiB
 from harness.process import free_port, run, wait_for
 from harness.qemu import blockdev
 from harness.volume import Volume
 from ship.pages import blocks
+from system.esxi import vms, vmware
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
@@ -22,6 +24,13 @@ VMS = "iscsi://san1/iqn.2001-05.com.example:vms/0"
 
 def block(page, mark):
     (found,) = [each for each in blocks(page, "[a-z]*") if mark in each]
+    return found
+
+
+def inline(page, mark):
+    (found,) = re.findall(
+        rf"`([^`\n]*{re.escape(mark)}[^`\n]*)`", (ROOT / "docs" / page).read_text()
+    )
     return found
 
 
@@ -204,3 +213,90 @@ def test_the_page_of_histograms(lab):
         *blockdev(driver="null-co", node_name="disk"),
         *shlex.split(block("scsi-stats.md", "request-merging")),
     ).quit()
+
+
+def test_the_trace_that_the_page_of_histograms_takes_and_replays(lab):
+    daemon = lab.storage_daemon(
+        *blockdev(driver="scsi-stats", node_name="top", file={"driver": "null-co"})
+    )
+    (lab.dir / "vm1.qmp").symlink_to(daemon.spare_qmp)
+    (lab.dir / "scratch").write_bytes(b"?" * MiB)
+    swaps = {
+        "sleep 60": f"qemu-io -f raw -c 'write 8k 4k' '{daemon.export('top')}'",
+        "/dev/scratch": "scratch",
+    }
+    shell(lab, swapped(block("scsi-stats.md", "read_iolog"), swaps))
+    assert ",write,8192,4096," in (lab.dir / "top.csv").read_text()
+    replayed = (lab.dir / "scratch").read_bytes()
+    assert replayed[:8192] == b"?" * 8192 and replayed[8192:12288] != b"?" * 4096
+
+
+def test_the_page_of_vmware_from_a_first_look_to_a_moved_vm(lab):
+    image = vmware.image_with(lab, 16 * MiB, [0, 9 * MiB])
+    files = {"/web1/web1.vmx": vms.vmx("web1", "web1.vmdk"), **vms.base_disk("/web1/web1", image)}
+    old = lab.target("tgt", images=vmware.build(lab, files).luns).luns[0]
+    new = Volume.format(lab.lun("file"))
+    here = {"iscsi://san/iqn.2020-01.com.example:esx/1": old}
+    assert "web1.vmx" in shell(lab, swapped(block("vmware.md", "OLD="), here))
+    for copy in ("web1.raw", "web1.qcow2"):
+        run("qemu-img", "compare", image, lab.dir / copy)
+
+    printed = shell(lab, f"OLD={old} NEW={new.lun}\n" + inline("vmware.md", "import --instant"))
+    arguments = shlex.split(printed, comments=True)
+    vm = lab.qemu(*arguments, *inline("vmware.md", "-device ").split())
+    vm.qmp(*commands(inline("vmware.md", '"block-stream"'))[0])
+    assert "error" not in vm.qmp.event("BLOCK_JOB_COMPLETED")["data"]
+    vm.quit()
+    old.target.stop()
+    run("qemu-img", "compare", "-F", "raw", lab.qemu(*arguments).export("scsi0-0"), image)
+
+
+@pytest.mark.skipif(not vmware.can_mount(), reason="NOT RUN: it needs /dev/fuse")
+def test_the_page_of_mounts(lab):
+    volume = Volume.format(lab.lun("istgt"))
+    image = vmware.image_with(lab, GiB, [0, 700 * MiB])
+    (lab.dir / "disk.raw").symlink_to(image)
+    folder = lab.new_folder("mount")
+    lab.callback(run, "fusermount3", "-u", "-z", folder, check=False)
+    here = {VMS: volume.lun, "/mnt/vms": folder}
+    shell(lab, swapped(block("mount.md", "fusermount3"), here) + "wait $!")
+    run("qemu-img", "compare", "-f", "raw", "-F", "raw", image, volume.url("/web1/disk.raw"))
+
+
+def test_the_page_of_the_flash_cache_leads_to_write_back_with_a_peer(lab):
+    page, key, password = "flash-cache.md", lab.dir / "flash.key", lab.dir / "chap"
+    password.write_text("twelve-chars\n")
+    lun = lab.target("istgt", chap=("kvm1", "twelve-chars")).luns[0]
+    url = str(lun).replace("//", "//kvm1@")
+    secret = ["--object", f"secret,id=chap,file={password}"]
+    run("vmfsctl", "format", url, "--password-file", password)
+    disk = f"vmfs:{url}?password-secret=chap#/vm1/disk.vmdk"
+    run("qemu-img", "create", *secret, "-f", "vmdk-chain", disk, "8M")
+
+    # No systemd runs here. The comment on its line has the unit's command.
+    make_key, start = block(page, "flash key").splitlines()
+    serve = start.partition("# ")[2]
+    unit = (ROOT / "tools/flash/vmfs-flash@.service").read_text()
+    assert f"ExecStart={swapped(serve, {'/mnt/flash': '%f'})}\n" in unit
+    shell(lab, swapped(make_key, {"/etc/vmfs-flash.key": key}))
+
+    folders = [lab.memory_dir / name for name in ("kvm1", "kvm2")]
+    addresses = [f"127.0.0.1:{free_port()}" for _ in folders]
+    for folder, own, other in zip(folders, addresses, reversed(addresses)):
+        swaps = {
+            "[host]": f"[host]\nname = {folder.name}",
+            "10.0.0.1": own,
+            "10.0.0.2": other,
+            "/etc/vmfs-flash.key": key,
+            "iscsi://kvm1@san/iqn.2026-01.example:ssd/1": url,
+            "/etc/vmfs-chap": password,
+        }
+        folder.mkdir()
+        (folder / "flash.conf").write_text(swapped(block(page, "[host]"), swaps))
+        lab.spawn(*swapped(serve, {"/mnt/flash": folder}).split()).wait_for_output("serving")
+
+    here = {"=LUN": f"={url}?password-secret=chap", "/mnt/flash": folders[0], "8G": "8M"}
+    vm = lab.qemu(*secret, *shlex.split(swapped(block(page, "-device virtio"), here)))
+    assert [peer["address"] for peer in wait_for_policy(vm, "write-back")["replicas"]] == addresses[
+        1:
+    ]
