@@ -1,5 +1,6 @@
 lun_sources = files(
-  'address.cpp', 'file_path.cpp', 'finder.cpp', 'iscsi_path.cpp', 'lease.cpp', 'lun.cpp',
+  'address.cpp', 'coalescer.cpp', 'file_path.cpp', 'finder.cpp', 'iscsi_path.cpp',
+  'iscsi_session.cpp', 'lease.cpp', 'lun.cpp',
   'lun_store.cpp', 'offloads.cpp', 'path_set.cpp', 'reservations.cpp', 'retry.cpp', 'scsi.cpp',
   'wire.cpp')
 lun_lib = static_library('lun', lun_sources, dependencies: [base_dep, dependency('libiscsi')])
