@@ -54,20 +54,30 @@ void vmfs_host_wake(AioContext *ctx, Coroutine *co)
     aio_co_schedule(ctx, co);
 }
 
-void coroutine_fn vmfs_host_yield(int64_t timeout_ns, VmfsHostCallback *expired,
-                                  void *opaque)
+void coroutine_fn vmfs_host_yield(void)
 {
-    QEMUTimer timer;
-
-    if (timeout_ns < 0) {
-        qemu_coroutine_yield();
-        return;
-    }
-    aio_timer_init(qemu_get_current_aio_context(), &timer, QEMU_CLOCK_REALTIME,
-                   SCALE_NS, expired, opaque);
-    timer_mod(&timer, qemu_clock_get_ns(QEMU_CLOCK_REALTIME) + timeout_ns);
     qemu_coroutine_yield();
-    timer_del(&timer);
+}
+
+int64_t vmfs_host_clock(void)
+{
+    return qemu_clock_get_ns(QEMU_CLOCK_REALTIME);
+}
+
+QEMUTimer *vmfs_host_new_timer(AioContext *ctx, VmfsHostCallback *expired,
+                               void *opaque)
+{
+    return aio_timer_new(ctx, QEMU_CLOCK_REALTIME, SCALE_NS, expired, opaque);
+}
+
+void vmfs_host_set_timer(QEMUTimer *timer, int64_t when)
+{
+    timer_mod(timer, when);
+}
+
+void vmfs_host_free_timer(QEMUTimer *timer)
+{
+    timer_free(timer);
 }
 
 void vmfs_host_watch(AioContext *ctx, int fd, VmfsHostCallback *readable,

@@ -18,6 +18,7 @@ extern "C" {
 struct AioContext;
 struct BdrvChild;
 struct Coroutine;
+struct QEMUTimer;
 struct VmfsHostThread;
 
 typedef void VmfsHostCallback(void *opaque);
@@ -33,12 +34,17 @@ void vmfs_host_spawn(struct AioContext *ctx, VmfsHostCallback *entry,
 void vmfs_host_defer(struct AioContext *ctx, VmfsHostCallback *cb,
                      void *opaque);
 void vmfs_host_wake(struct AioContext *ctx, struct Coroutine *co);
-/* Yields. Unless @timeout_ns is negative, @expired is called after it. */
-void vmfs_host_yield(int64_t timeout_ns, VmfsHostCallback *expired,
-                     void *opaque);
+void vmfs_host_yield(void);
 void vmfs_host_watch(struct AioContext *ctx, int fd, VmfsHostCallback *readable,
                      VmfsHostCallback *writable, void *opaque);
 void vmfs_host_offload(VmfsHostCallback *cb, void *opaque);
+
+/* Timers run on this clock, in nanoseconds. */
+int64_t vmfs_host_clock(void);
+struct QEMUTimer *vmfs_host_new_timer(struct AioContext *ctx,
+                                      VmfsHostCallback *expired, void *opaque);
+void vmfs_host_set_timer(struct QEMUTimer *timer, int64_t when);
+void vmfs_host_free_timer(struct QEMUTimer *timer);
 
 /* A thread that polls its own AioContext until @finished returns true. */
 struct VmfsHostThread *vmfs_host_start_thread(const char *name,

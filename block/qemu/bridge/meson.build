@@ -1,5 +1,5 @@
 # The C++ side of the drivers. It sees QEMU only through ../host.h.
-bridge_lib = static_library('bridge', 'child_store.cpp', 'qemu_runtime.cpp',
+bridge_lib = static_library('bridge', 'alarms.cpp', 'child_store.cpp', 'qemu_runtime.cpp',
   dependencies: base_dep)
 
 # Each folder adds its own library, and the core's that it needs.

@@ -3,8 +3,10 @@
 
 #include <algorithm>
 #include <map>
+#include <optional>
 #include <string>
 
+#include "qemu/bridge/alarms.h"
 #include "qemu/host.h"
 
 namespace vmfs::qemu {
@@ -46,8 +48,15 @@ public:
             new Owner(std::move(watched.mapped())));
     }
 
+    // For the loop's own tasks.
+    Alarms& alarms() {
+        if (!alarms_) alarms_.emplace(context_);
+        return *alarms_;
+    }
+
 protected:
     AioContext* context_;
+    std::optional<Alarms> alarms_;
 
 private:
     std::mutex mutex_;
@@ -58,7 +67,7 @@ private:
 // whoever holds QEMU's big lock serves the main one.
 struct LastLoop {
     AioContext* context = nullptr;
-    Loop* loop = nullptr;
+    ContextLoop* loop = nullptr;
 };
 thread_local LastLoop last_loop;
 
@@ -88,7 +97,9 @@ private:
     static bool finished(void* opaque) {
         auto* loop = static_cast<ThreadLoop*>(opaque);
         last_loop = {vmfs_host_context(), loop};
-        return loop->stopping_ && loop->tasks_ == 0;
+        if (!loop->stopping_ || loop->tasks_ > 0) return false;
+        loop->alarms_.reset();
+        return true;
     }
 
     std::atomic<bool> stopping_{false};
@@ -101,7 +112,7 @@ public:
     bool in_task() override { return vmfs_host_coroutine() != nullptr; }
 
     // Not inlined, so that no caller keeps the thread_local's address across a yield.
-    [[gnu::noinline]] Loop& current_loop() override {
+    [[gnu::noinline]] ContextLoop& current_loop() override {
         AioContext* context = vmfs_host_context();
         if (last_loop.context != context) {
             const std::lock_guard lock(mutex_);
@@ -124,13 +135,10 @@ public:
     void suspend(Sleeper& sleeper, std::unique_lock<std::mutex>& lock, Instant until) override {
         sleeper.task = vmfs_host_coroutine();
         sleeper.home = vmfs_host_context();
-        const int64_t timeout = until == forever ? -1 : std::max(until - now(), 0ns).count();
-        const auto expired = [](void* opaque) {
-            auto& late = *static_cast<Sleeper*>(opaque);
-            if (late.claim()) runtime().resume(late);
-        };
+        std::optional<Alarms::Alarm> alarm;
+        if (until != forever) alarm.emplace(current_loop().alarms(), sleeper, until - now());
         lock.unlock();
-        vmfs_host_yield(timeout, expired, &sleeper);
+        vmfs_host_yield();
         lock.lock();
     }
 
