@@ -71,6 +71,7 @@ private:
         uint64_t end_block = 0;
         bool is_write = false;
         bool spoiled = false;  // by an overlapping write, so its data must not be cached
+        bool is_filling = false;
     };
     using Flights = std::list<Flight>;
     struct Fill;

@@ -79,10 +79,17 @@ void Cache::spoil_flights(uint64_t offset, uint64_t length) {
 // The request does not wait for it. It ends the flight.
 void Cache::start_fill(const std::shared_ptr<Fill>& fill) {
     const uint64_t bytes = fill->buffer.bytes().size();
-    if (fill->flight->spoiled || fill_bytes_ >= most_fill_bytes) {
+    // Blocks miss again and again until their first fill is on the flash.
+    const auto has_the_same = [&, &own = *fill->flight](const Flight& other) {
+        return other.is_filling && !other.spoiled && other.first_block == own.first_block &&
+               other.end_block == own.end_block;
+    };
+    if (fill->flight->spoiled || fill_bytes_ >= most_fill_bytes ||
+        std::ranges::any_of(flights_, has_the_same)) {
         flights_.erase(fill->flight);
         return;
     }
+    fill->flight->is_filling = true;
     fill_bytes_ += bytes;
     context_.spawn_here([this, fill, bytes](Lock& lock) {
         const std::vector<bool>& wanted = fill->wanted;

@@ -161,25 +161,33 @@ void Journal::note_written() {
     synced_.notify_all();
 }
 
+Result<> Journal::to_peers(Message request, ConstBytes bytes) {
+    std::array<PeerLink::Call, most_peers> calls;
+    for (size_t at = 0; at < replicas_.size(); at++)
+        replicas_[at].link->start(calls.at(at), request, bytes);
+    Result<> outcome;
+    for (size_t at = 0; at < replicas_.size(); at++) {
+        if (auto answer = replicas_[at].link->finish(calls.at(at)); !answer)
+            outcome = std::move(answer);
+    }
+    return outcome;
+}
+
 bool Journal::to_all(Lock& lock, Verb verb, uint64_t here, uint64_t there, ConstBytes bytes) {
-    const size_t peers = breached(Breach::promise_without_peers) && verb == Verb::write_durably
-                             ? 0
-                             : replicas_.size();
+    const bool has_peers = !replicas_.empty() && !(breached(Breach::promise_without_peers) &&
+                                                   verb == Verb::write_durably);
     Result<> local;
     Result<> remote;
     unlocked(lock, [&] {
-        std::array<PeerLink::Call, most_peers> calls;
-        for (size_t at = 0; at < peers; at++)
-            replicas_[at].link->start(calls.at(at), {verb, there}, bytes);
+        // The flash gets its request first, and works while the peers' copies are being sent.
+        TaskGroup sending(context_.runtime, 1);
+        if (has_peers) (void)sending.start([&] { return to_peers({verb, there}, bytes); });
         ByteStore& file = *footprint_->file;
         local = verb == Verb::flush
                     ? file.flush()
                     : file.write(here, bytes,
                                  verb == Verb::write ? Durability::cached : Durability::forced);
-        for (size_t at = 0; at < peers; at++) {
-            if (auto answer = replicas_[at].link->finish(calls.at(at)); !answer)
-                remote = std::move(answer);
-        }
+        remote = sending.wait();
     });
     if (!local) footprint_->fail_with(local.error());
     if (!remote) break_with(remote.error().about("a peer failed"));

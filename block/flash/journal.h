@@ -75,6 +75,7 @@ private:
     void start_writer();
     void write_frames(Lock& lock);
     void note_written();
+    Result<> to_peers(Message request, ConstBytes bytes);
     // To every copy at once. Returns whether all succeeded.
     bool to_all(Lock& lock, Verb verb, uint64_t here, uint64_t there, ConstBytes bytes);
     Result<> await_close(Lock& lock);
