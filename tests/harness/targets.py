@@ -23,6 +23,13 @@ from .process import Process, free_port, run, wait_for
 from .qemu import NewFolder, Spawn
 from .qmp import Json
 
+# Both targets allocate each command's buffer. By the chance of their earlier allocations, glibc
+# either uses that memory again or faults it in anew, which is several times slower.
+KEEP_FREED_MEMORY = {
+    "GLIBC_TUNABLES": f"glibc.malloc.mmap_threshold={32 * MiB}"
+    f":glibc.malloc.trim_threshold={256 * MiB}:glibc.malloc.top_pad={64 * MiB}"
+}
+
 
 @dataclass(frozen=True)
 class Lun:
@@ -96,7 +103,9 @@ class Istgt(Target):
         config = self._folder / "istgt.conf"
         config.write_text("\n".join(self._configuration(auth)) + "\n")
         program = fetched("targets/usr/sbin/istgt")
-        env = {"LD_PRELOAD": str(self._quick_login())} if self.quick_logins else {}
+        env = dict(KEEP_FREED_MEMORY)
+        if self.quick_logins:
+            env["LD_PRELOAD"] = str(self._quick_login())
         self.process = self._spawn(
             program, "-c", config, "-D", log=self._folder / "istgt.log", env=env
         )
@@ -138,10 +147,7 @@ class Tgt(Target):
         self._env = {
             "LD_LIBRARY_PATH": ":".join(map(str, libraries)),
             "TGT_IPC_SOCKET": str(self._folder / "control"),
-            # tgtd allocates each command's buffer. By the chance of its earlier allocations, glibc
-            # either uses that memory again or faults it in anew, which is several times slower.
-            "GLIBC_TUNABLES": f"glibc.malloc.mmap_threshold={32 * MiB}"
-            f":glibc.malloc.trim_threshold={256 * MiB}",
+            **KEEP_FREED_MEMORY,
         }
         # The real portals come last: a member must never meet a target that lacks its LUN.
         setup_portal = f"portal=127.0.0.1:{free_port()}"
