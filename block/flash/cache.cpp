@@ -23,7 +23,7 @@ Cache::~Cache() {
 
 Result<> Cache::prepare() {
     Lock lock(context_.mutex);
-    return footprint_ || policy_ == Policy::uncached ? Result<>() : make_footprint(lock);
+    return footprint_ || !wants_flash() ? Result<>() : make_footprint(lock);
 }
 
 Result<> Cache::make_footprint(Lock& lock) {
@@ -115,9 +115,16 @@ Result<> Cache::recover(Lock& lock, const Activation& how, std::optional<Vault>&
     // Its blocks are not to be borrowed.
     vault.lock_stamp = 0;
     TRY(how.accept_loss ? close_generation(context_, lock, vault, policy_)
-                        : replay(context_, lock, vault));
+                        : replay(context_, lock, vault, listener_.on_replay));
     // If this is a copy of the disk, the original still needs the log.
-    if (vault.recipe.vault_store() != context_.home.recipe().vault_store()) return {};
+    const Recipe here = context_.home.recipe();
+    if (vault.recipe.vault_store() != here.vault_store()) return {};
+    // A stale file cannot be copied within its volume, so it has moved. It keeps its ID, which
+    // tells the peers that their logs are obsolete.
+    if (!vault.recipe.has_same_vault(here)) {
+        vault.recipe = here;
+        TRY(context_.on_disk(lock, [&] { return context_.home.write_vault(vault); }));
+    }
     // The daemon or the next opener clears away what is left.
     (void)unlocked(lock, [&]() -> Result<> {
         const auto turn = TRY(context_.folder.take_turn());
@@ -146,10 +153,9 @@ Result<> Cache::activate(Activation how) {
         return fail(Code::too_large, "a cached disk can have at most 1 PiB");
     TRY(recover(lock, how, found));
     // Only now is the room of an old log free again.
-    if (!how.after_hand_over && !footprint_ && policy_ != Policy::uncached)
-        TRY(make_footprint(lock));
+    if (!how.after_hand_over && !footprint_ && wants_flash()) TRY(make_footprint(lock));
     vault_ = found.value_or(Vault());
-    if (how.after_hand_over && context_.settings.remote_reads && policy_ != Policy::uncached &&
+    if (how.after_hand_over && context_.settings.remote_reads && wants_flash() &&
         !vault_.owner.address.empty() && vault_.owner.id != 0 && vault_.lock_stamp != 0 &&
         (context_.home.follows(vault_.lock_stamp) || breached(Breach::borrow_after_stranger))) {
         borrower_ = std::make_shared<Borrower>(context_, disk_size_);
@@ -278,15 +284,20 @@ Result<> Cache::set_policy(Policy policy, std::optional<unsigned> peers) {
 
 void Cache::explain(Status& status) const {
     constexpr std::array<std::string_view, static_cast<size_t>(Hold::count)> holds{
-        "the node is being closed or handed over", "the node is read-only",
-        "the VM is being migrated", "a job or another user is attached below the cache",
-        "the nodes below the cache are being changed"};
+        "the node is being closed or handed over",
+        "the node is read-only",
+        "the VM is being migrated",
+        "a job or another user is attached below the cache",
+        "the nodes below the cache are being changed",
+        "others may write the disk (multi-writer or force-share)"};
     const bool falls_short = phase_ != Phase::write_back && policy_ == Policy::write_back;
     const size_t hold = std::ranges::find(holds_, true) - holds_.begin();
     if (journal_ && context_.obstacle) {
         status.reason = context_.obstacle->message;
     } else if (flash_failure_) {
         status.reason = flash_failure_->message;
+    } else if (policy_ != Policy::uncached && !wants_flash()) {
+        status.reason = holds.at(static_cast<size_t>(Hold::other_writers));
     } else if (falls_short && hold < holds.size()) {
         status.reason = holds.at(hold);
         return;

@@ -14,8 +14,16 @@
 
 namespace vmfs::flash {
 
-// Reasons for write-through, whatever the policy.
-enum class Hold { closing, read_only, migration, shared_below, changing_below, count };
+// Reasons for write-through, whatever the policy. With other writers, nothing is cached at all.
+enum class Hold {
+    closing,
+    read_only,
+    migration,
+    shared_below,
+    changing_below,
+    other_writers,
+    count
+};
 
 struct Activation {
     bool after_hand_over = false;  // it is in a migration's downtime, so it does the least
@@ -92,6 +100,7 @@ private:
     void step(Lock& lock);
     void look_after_flash(Lock& lock);
     [[nodiscard]] bool is_held(Hold reason) const { return holds_[static_cast<size_t>(reason)]; }
+    [[nodiscard]] bool wants_flash() const;
     [[nodiscard]] bool wants_write_back() const;
     [[nodiscard]] Vault describe_self(Vault vault) const;
     Result<> publish(Lock& lock);

@@ -42,7 +42,7 @@ void Cache::look_after_flash(Lock& lock) {
     if (!active_ || stopping_) return;
     if (footprint_ && footprint_->failure)
         flash_failure_ = footprint_->failure->about("the flash failed");
-    const bool is_wanted = policy_ != Policy::uncached && !flash_failure_;
+    const bool is_wanted = wants_flash() && !flash_failure_;
     if (footprint_ && !is_wanted && !journal_) {
         if (borrower_) borrower_->stop();
         drop_footprint(lock);
@@ -54,6 +54,10 @@ void Cache::look_after_flash(Lock& lock) {
         (void)fit_share(lock, std::shared_ptr(footprint_));
         share_due_ = context_.runtime.now() + (share_ticks - 1) * context_.settings.tick;
     }
+}
+
+bool Cache::wants_flash() const {
+    return policy_ != Policy::uncached && !is_held(Hold::other_writers);
 }
 
 bool Cache::wants_write_back() const {

@@ -8,10 +8,11 @@ namespace {
 
 class Scanner {
 public:
-    Scanner(ByteStore& log, const LogHead& head, Serial destaged)
+    Scanner(ByteStore& log, const LogHead& head, Serial destaged, const Job& on_read)
         : tail{destaged},
           promised(head.mark.promised),
           log_(log),
+          on_read_(on_read),
           label_(head.label),
           segment_(Buffer::uninitialized(label_.segment_slots * block_size)) {}
 
@@ -21,7 +22,7 @@ public:
         auto at = segments.upper_bound(tail.destaged + 1);
         if (at != segments.begin()) --at;
         for (; at != segments.end(); ++at) {
-            TRY(log_.read(position_of(at->second), segment_));
+            TRY(read(at->second, label_.segment_slots));
             walk_segment(at->second);
         }
         return {};
@@ -32,6 +33,10 @@ public:
     bool has_found_start = false;
 
 private:
+    Result<> read(Slot first, uint32_t slots) {
+        return log_.read(position_of(first), segment_.bytes(0, slots * block_size)).map(on_read_);
+    }
+
     [[nodiscard]] std::optional<FrameHead> frame_at(Slot first, uint32_t at) const {
         return FrameHead::decode(segment_.bytes(at * block_size, block_size),
                                  label_.generation.token, first + at);
@@ -43,7 +48,7 @@ private:
         std::map<Serial, Slot> found;
         for (Slot slot = 0; position_of(slot + label_.segment_slots) <= size;
              slot += label_.segment_slots) {
-            TRY(log_.read(position_of(slot), segment_.bytes(0, depth * block_size)));
+            TRY(read(slot, depth));
             std::optional<FrameHead> head;
             for (uint32_t at = 0; at < depth && !head; at++) head = frame_at(slot, at);
             if (head) found[head->first] = slot;
@@ -76,14 +81,15 @@ private:
     }
 
     ByteStore& log_;
+    const Job& on_read_;
     const Label& label_;
     const Buffer segment_;
 };
 
 }  // namespace
 
-Result<LogTail> scan_log(ByteStore& log, const LogHead& head, Serial destaged) {
-    Scanner scanner(log, head, std::max(destaged, head.mark.destaged));
+Result<LogTail> scan_log(ByteStore& log, const LogHead& head, Serial destaged, const Job& on_read) {
+    Scanner scanner(log, head, std::max(destaged, head.mark.destaged), on_read);
     TRY(scanner.run(1));
     // Damage to a frame that is no longer needed must not hide those after it in its segment.
     if (!scanner.has_found_start && scanner.tail.destaged > 0) {

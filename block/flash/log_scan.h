@@ -5,6 +5,7 @@
 #include <deque>
 #include <map>
 
+#include "base/runtime.h"
 #include "flash/log_format.h"
 
 namespace vmfs::flash {
@@ -25,7 +26,8 @@ struct LogTail {
 };
 
 // The disk is known to have everything up to `destaged`. Fails with Code::corrupt if a change is
-// missing that had been promised to the guest.
-Result<LogTail> scan_log(ByteStore& log, const LogHead& head, Serial destaged);
+// missing that had been promised to the guest. `on_read` is called after each read.
+Result<LogTail> scan_log(
+    ByteStore& log, const LogHead& head, Serial destaged, const Job& on_read = [] {});
 
 }  // namespace vmfs::flash

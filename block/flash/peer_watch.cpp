@@ -77,7 +77,7 @@ Result<> PeerServer::look_after(uint64_t copy, bool is_lent, unsigned idle_looks
         return is_lent && idle_looks < lending_looks ? Result<>() : remove_unused(copy);
 
     const Recipe& recipe = head.label.recipe;
-    const auto vault = TRY(disks_.read_vault(recipe));
+    const auto vault = TRY(disks_.read_vault(recipe.seeking(head.label.generation.disk)));
     const Standing standing = standing_of(head.label.generation, vault);
     if (standing == Standing::obsolete) {
         RARE("an old copy is dropped");
@@ -88,16 +88,15 @@ Result<> PeerServer::look_after(uint64_t copy, bool is_lent, unsigned idle_looks
     if (standing == Standing::foreign) {
         if (head.mark.count == 0 && TRY(scan_log(**file, head, 0)).changes.empty())
             return idle_looks < grace_looks ? Result<>() : remove_unused(copy);
-        return fail(Code::stale, "it is kept, but {} is no longer the disk that it was written for",
-                    recipe.name());
+        return fail(Code::stale, "it is kept, but {}", why_foreign(recipe, vault));
     }
     if (!vault->recipe.complete) {
         return fail(Code::unsupported, "it is kept for the next QEMU that opens {}", recipe.name());
     }
     TRY(about("cannot replay it yet", disks_.replay(*vault)));
     RARE("a daemon replays");
-    settings_.log(
-        fmt::format("{}: replayed; {} is up to date", log_name(copy), printable(recipe.name())));
+    settings_.log(fmt::format("{}: replayed; {} is up to date", log_name(copy),
+                              printable(vault->recipe.name())));
     return {};
 }
 

@@ -12,10 +12,11 @@ namespace {
 
 class Replayer final : public Destager::Source {
 public:
-    Replayer(Context& context, ByteStore& log, LogTail tail)
+    Replayer(Context& context, ByteStore& log, LogTail tail, const Job& on_step)
         : context_(context),
           log_(log),
           tail_(std::move(tail)),
+          on_step_(on_step),
           destager_(context, *this, tail_.destaged) {}
 
     // A failure to read the log goes to `unreadable`, since another copy may do.
@@ -55,20 +56,24 @@ private:
     }
 
     Result<> read_slots(Lock& lock, Slot first, Bytes blocks) override {
-        return unlocked(lock, [&] { return tail_.read(log_, first, blocks); });
+        return unlocked(lock, [&] { return tail_.read(log_, first, blocks); }).map(on_step_);
     }
     void retire(Serial /*serial*/, const Change& /*change*/) override {
         context_.counters.replayed_writes++;
     }
-    void on_retired() override { context_.changed.notify_all(); }
+    void on_retired() override {
+        on_step_();
+        context_.changed.notify_all();
+    }
 
     Context& context_;
     ByteStore& log_;
     LogTail tail_;
+    const Job& on_step_;
     Destager destager_;
 };
 
-Result<LogTail> examine(ByteStore& log, const Vault& vault) {
+Result<LogTail> examine(ByteStore& log, const Vault& vault, const Job& on_step) {
     LogHead head = TRY(read_head(log));
     // The earlier replay's copy may have had an older checkpoint than this one. Every copy keeps
     // its records until all of them have a checkpoint past those.
@@ -77,7 +82,7 @@ Result<LogTail> examine(ByteStore& log, const Vault& vault) {
         return fail(Code::invalid, "it is a log of another disk, {}", head.label.recipe.name());
     if (head.label.generation != vault.generation)
         return fail(Code::invalid, "it is not of generation {}", vault.generation.number);
-    LogTail tail = TRY(scan_log(log, head, vault.checkpoint));
+    LogTail tail = TRY(scan_log(log, head, vault.checkpoint, on_step));
     if (std::ranges::any_of(tail.changes, [&](auto& one) { return one.end() > vault.disk_size; }))
         return fail(Code::corrupt, "it has a write beyond the end of the disk");
     return tail;
@@ -104,8 +109,8 @@ Result<> check_same_view(Context& context, const Vault& vault) {
 
 class Recovery {
 public:
-    Recovery(Context& context, Lock& lock, Vault& vault)
-        : context_(context), lock_(lock), vault_(vault) {}
+    Recovery(Context& context, Lock& lock, Vault& vault, const Job& on_step)
+        : context_(context), lock_(lock), vault_(vault), on_step_(on_step) {}
 
     Result<> run() {
         TRY(context_.on_disk(lock_, [&] { return check_same_view(context_, vault_); }));
@@ -136,7 +141,7 @@ private:
         const auto log = unlocked(lock_, [&] { return open(copy, is_local); });
         if (is_local && failed_with(log, Code::not_found)) return false;
         if (!log) return note(copy, log.error(), true);
-        auto tail = unlocked(lock_, [&] { return examine(**log, vault_); });
+        auto tail = unlocked(lock_, [&] { return examine(**log, vault_, on_step_); });
         if (!tail) return note(copy, tail.error(), tail.error().code == Code::unreachable);
         if (tail->newest > tail->last() && !may_be_torn) {
             RARE("a torn copy is passed over");
@@ -156,7 +161,7 @@ private:
             TRY(context_.on_disk(lock_, [&] { return context_.home.write_vault(vault_); }));
         }
         std::optional<Error> unreadable;
-        TRY(Replayer(context_, **log, std::move(*tail)).run(lock_, vault_, unreadable));
+        TRY(Replayer(context_, **log, std::move(*tail), on_step_).run(lock_, vault_, unreadable));
         if (unreadable) return note(copy, *unreadable, true);
         if (!is_local) RARE("another host's copy is replayed");
         TRY(close_generation(context_, lock_, vault_, Policy::write_through));
@@ -172,6 +177,7 @@ private:
     Context& context_;
     Lock& lock_;
     Vault& vault_;
+    const Job& on_step_;
     std::optional<std::pair<Copy, bool>> torn_;
     std::string problems_;
     bool may_pass_ = false;
@@ -179,8 +185,15 @@ private:
 
 }  // namespace
 
-Result<> replay(Context& context, Lock& lock, Vault& vault) {
-    auto outcome = Recovery(context, lock, vault).run();
+Result<> replay(Context& context, Lock& lock, Vault& vault,
+                const std::function<void(uint64_t)>& on_progress) {
+    Instant quiet_until;
+    const Job on_step = [&] {
+        if (context.runtime.now() < quiet_until) return;
+        quiet_until = context.runtime.now() + 250ms;
+        on_progress(context.counters.replayed_writes);
+    };
+    auto outcome = Recovery(context, lock, vault, on_step).run();
     context.obstacle.reset();
     return outcome;
 }

@@ -8,7 +8,9 @@
 namespace vmfs::flash {
 
 // Leaves `vault` clean. Fails with Code::unreachable if no copy can be had just now.
-Result<> replay(Context& context, Lock& lock, Vault& vault);
+// `on_progress` is as Listener::on_replay.
+Result<> replay(Context& context, Lock& lock, Vault& vault,
+                const std::function<void(uint64_t)>& on_progress);
 
 // Writes the vault as clean.
 Result<> close_generation(Context& context, Lock& lock, Vault& vault, Policy policy);

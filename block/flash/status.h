@@ -46,6 +46,8 @@ struct Listener {
     // when throttling starts or ends.
     std::function<void(const Status&)> on_state = [](const Status&) {};
     std::function<void(const Status&)> on_throttle = [](const Status&) {};
+    // Up to four times a second while a replay gets further, with the writes that it has finished.
+    std::function<void(uint64_t)> on_replay = [](uint64_t) {};
 };
 
 }  // namespace vmfs::flash

@@ -127,4 +127,17 @@ Standing standing_of(const Generation& log, const std::optional<Vault>& vault) {
     return vault->generation == log && vault->dirty() ? Standing::needed : Standing::obsolete;
 }
 
+std::string why_foreign(const Recipe& recipe, const std::optional<Vault>& vault) {
+    if (vault) {
+        return fmt::format(
+            "it is a log of another disk than the one that is now at {}, or that disk has been set "
+            "back",
+            recipe.name());
+    }
+    return fmt::format(
+        "its vault is no longer at {}; if that was moved, give it its old name again, and if the "
+        "disk was deleted, delete the log",
+        recipe.vault_file.empty() ? recipe.name() : recipe.vault_file);
+}
+
 }  // namespace vmfs::flash

@@ -32,7 +32,10 @@ struct Recipe {
     std::string vault_file;     // empty if the vault is a note of the first layer's file
     std::vector<Layer> layers;  // the top one first
     bool complete = false;      // if not, only a QEMU that was given the disk can replay
+    uint64_t disk =
+        0;  // never stored; if set, the vault is looked for by this ID should it have moved
 
+    [[nodiscard]] Recipe seeking(uint64_t id) const { return {vault_file, layers, complete, id}; }
     // For messages.
     [[nodiscard]] std::string name() const;
     // The vault's file, or its volume's UUID. Another one means that the vault was copied or moved.
@@ -101,5 +104,7 @@ enum class Standing {
     foreign,   // this is not their disk, or the disk has been set back to an earlier time
 };
 Standing standing_of(const Generation& log, const std::optional<Vault>& vault);
+// For the user, of a foreign log with this recipe.
+std::string why_foreign(const Recipe& recipe, const std::optional<Vault>& vault);
 
 }  // namespace vmfs::flash

@@ -14,7 +14,9 @@ std::vector<Parameter> with_flash_options(std::vector<Parameter> parameters) {
         {{Form::option, "--config", "The host's configuration (default: flash.conf in the folder)"},
          {Form::option, "--lun", "How this host reaches a volume; may be repeated"},
          {Form::option, "--storage-daemon",
-          "The qemu-storage-daemon that replays (default: the one that came with vmfsctl)"}});
+          "The qemu-storage-daemon that replays (default: the one that came with vmfsctl)"},
+         {Form::option, "--stall-ms",
+          "End a replay that gets no further for this long (default: 120000)"}});
     return with_lun_options(std::move(parameters));
 }
 
@@ -31,8 +33,8 @@ const bool flash_added = add_command({
                   {Form::option, "--listen",
                    "The host[:port] to listen on (default: 127.0.0.1:7461)"},
                   {Form::option, "--allow",
-                   "A file or folder of disks and vaults that are not on a volume; may be "
-                   "repeated"},
+                   "A file or folder of vaults, images and extents that are not on a volume; may "
+                   "be repeated"},
                   {Form::option, "--replica-size",
                    "The most that all replicas take (default: half of dir-size, or 32G)"},
                   {Form::option, "--host-name", "What vaults and messages call this host"},

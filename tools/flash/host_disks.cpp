@@ -2,12 +2,11 @@
 #include "host_disks.h"
 
 #include <filesystem>
-#include <nlohmann/json.hpp>
 
 #include "base/text.h"
 #include "flash/host/file_vault.h"
 #include "flash/host/local_folder.h"
-#include "storage_daemon.h"
+#include "moved_disk.h"
 
 namespace vmfs::tool::flashes {
 
@@ -17,12 +16,8 @@ namespace {
 
 // A peer that has lost the LUN should say so soon.
 constexpr uint64_t daemon_io_timeout_ms = 5000;
-// Others who find the lock in the hands of a member of this name wait for it.
-constexpr const char* replayer_name = "flash-replay";
-
-nlohmann::ordered_json request(std::string_view name, nlohmann::ordered_json arguments) {
-    return {{"execute", name}, {"arguments", std::move(arguments)}};
-}
+// A search walks all the folders of a volume.
+constexpr Duration search_interval = 60s;
 
 }  // namespace
 
@@ -50,7 +45,8 @@ HostDisks::HostDisks(Runtime& runtime, const Arguments& arguments, Config config
       config_(std::move(config)),
       folder_(std::move(folder)),
       trust_(trust),
-      pool_(runtime) {}
+      pool_(runtime),
+      replay_ended_(runtime) {}
 
 Result<LunAddress> HostDisks::address_of(const LunEntry& entry) const {
     LunAddress address = TRY(Places(runtime_, arguments_).address(entry.url));
@@ -63,7 +59,12 @@ Result<LunAddress> HostDisks::address_of(const LunEntry& entry) const {
 
 Result<> HostDisks::check() {
     for (const LunEntry& entry : config_.luns) TRY(address_of(entry));
+    TRY(stall_limit());
     return {};
+}
+
+Result<Duration> HostDisks::stall_limit() const {
+    return 1ms * TRY(arguments_.number("--stall-ms", 1000, UINT32_MAX, 120'000));
 }
 
 // Returns the volume's UUID.
@@ -116,7 +117,7 @@ Result<> HostDisks::check_allowed(const std::string& path) const {
                 config_.host.name, path);
 }
 
-Result<std::optional<Vault>> HostDisks::read_vault(const Recipe& recipe) {
+Result<std::optional<Vault>> HostDisks::read_vault_of(const Recipe& recipe) {
     if (!recipe.vault_file.empty()) {
         TRY(check_allowed(recipe.vault_file));
         return FileVault::peek(runtime_, recipe.vault_file);
@@ -124,16 +125,36 @@ Result<std::optional<Vault>> HostDisks::read_vault(const Recipe& recipe) {
     if (recipe.layers.empty() || recipe.layers.front().volume.empty())
         return fail(Code::invalid, "it does not say where its vault is");
     const Layer& top = recipe.layers.front();
-    const auto notes = TRY(way_to(top)).datastore->own()->notes(TRY(VolumePath::parse(top.path)));
-    if (failed_with(notes, Code::not_found)) return std::nullopt;
-    if (failed_with(notes, Code::device_lost)) {
+    auto vault = read_vault_note(*TRY(way_to(top)).datastore->own(), top);
+    if (failed_with(vault, Code::device_lost)) {
         const std::lock_guard lock(mutex_);
         volumes_.erase(top.volume);
     }
-    if (!notes) return Failure(notes.error());
-    const Note* note = find_note(*notes, "vault");
-    if (note == nullptr) return std::nullopt;
-    return TRY(about(recipe.name(), Vault::decode(note->value)));
+    return vault;
+}
+
+Result<std::optional<std::string>> HostDisks::search(const Layer& old, uint64_t disk) {
+    {
+        const std::lock_guard lock(mutex_);
+        std::erase_if(searches_, [&](auto& one) { return one.second.again_at <= runtime_.now(); });
+        if (searches_.contains(disk)) return searches_[disk].path;
+    }
+    auto path = TRY(find_moved_disk(*TRY(way_to(old)).datastore->own(), old, disk));
+    const std::lock_guard lock(mutex_);
+    searches_[disk] = {runtime_.now() + search_interval, path};
+    return path;
+}
+
+Result<std::optional<Vault>> HostDisks::read_vault(const Recipe& recipe) {
+    auto vault = TRY(read_vault_of(recipe));
+    if (recipe.disk == 0 || !recipe.vault_file.empty() ||
+        (vault && vault->generation.disk == recipe.disk))
+        return vault;
+    Layer top = recipe.layers.front();
+    const auto path = TRY(search(top, recipe.disk));
+    if (!path) return vault;
+    top.path = *path;
+    return read_vault_of({.layers = {top}});
 }
 
 Result<std::optional<Vault>> HostDisks::read_vault_at(const std::string& place) {
@@ -145,90 +166,7 @@ Result<std::optional<Vault>> HostDisks::read_vault_at(const std::string& place) 
     const UrlParts parts = TRY(split_url(place));
     const Layer layer{"raw", TRY(learn({parts.lun, ""})), parts.lun, parts.path};
     TRY(TRY(way_to(layer)).datastore->stat(parts.path));
-    return read_vault({.layers = {layer}});
-}
-
-// Adds the requests that must come before this node's.
-Result<nlohmann::ordered_json> HostDisks::file_node(const Layer& layer,
-                                                    nlohmann::ordered_json& commands) {
-    using Json = nlohmann::ordered_json;
-    if (layer.volume.empty()) {
-        TRY(check_allowed(layer.path));
-        std::error_code ignored;
-        const bool is_device = std::filesystem::is_block_file(layer.path, ignored);
-        return Json{{"driver", is_device ? "host_device" : "file"}, {"filename", layer.path}};
-    }
-    LunAddress address = TRY(address_of(TRY(way_to(layer)).entry));
-    if (!address.login.password.empty()) {
-        address.password_secret = fmt::format("chap{}", commands.size());
-        commands.push_back(request("object-add", {{"qom-type", "secret"},
-                                                  {"id", address.password_secret},
-                                                  {"data", address.login.password}}));
-    }
-    return Json{{"driver", "vmfs-cluster"},
-                {"lun", address.text()},
-                {"path", layer.path},
-                {"member-name", replayer_name}};
-}
-
-// Opening a disk through a flash-cache node is what replays it.
-Result<> HostDisks::open_in_daemon(const Vault& vault, std::string_view activation) {
-    using Json = nlohmann::ordered_json;
-    const Recipe& recipe = vault.recipe;
-    if (!recipe.complete || recipe.layers.empty()) {
-        return fail(Code::unsupported,
-                    "only a QEMU that is given {} can open it; start one with flash-cache above it",
-                    recipe.name());
-    }
-    Json commands = Json::array();
-    Json disk = nullptr;
-    for (size_t index = recipe.layers.size(); index-- > 0;) {
-        const std::string& format = recipe.layers[index].format;
-        if (format != "raw" && format != "qcow2" && format != "vmdk" && format != "vmdk-chain")
-            return fail(Code::unsupported, "cannot replay through the format {}",
-                        printable(format));
-        const Json file = TRY(file_node(recipe.layers[index], commands));
-        Json image{{"driver", format}, {"file", file}};
-        if (format != "raw") image["backing"] = disk;
-        if (index == 0) {
-            // The option is not inherited.
-            image["active"] = image["file"]["active"] = activation.empty();
-            disk = image;
-            break;
-        }
-        // A backing image that is given inline would also get the name in its child's header.
-        image["read-only"] = true;
-        disk = image["node-name"] = fmt::format("layer{}", index);
-        commands.push_back(request("blockdev-add", image));
-    }
-    Json cache{
-        {"driver", "flash-cache"}, {"node-name", "cache"},         {"file", disk},
-        {"dir", folder_},          {"policy", "uncached"},         {"host-name", config_.host.name},
-        {"replay-timeout-ms", 0},  {"active", activation.empty()}, {"discard", "unmap"}};
-    if (!recipe.vault_file.empty()) TRY(check_allowed(recipe.vault_file));
-    for (const auto& [key, value] :
-         {std::pair("vault", recipe.vault_file), std::pair("config", arguments_.text("--config")),
-          std::pair("tls-key", config_.tls.key), std::pair("tls-certs", config_.tls.certs)}) {
-        if (!value.empty()) cache[key] = value;
-    }
-    commands.push_back(request("blockdev-add", cache));
-    if (!activation.empty()) commands.push_back(request(activation, {{"node-name", "cache"}}));
-    if (activation == "blockdev-set-active") commands.back()["arguments"]["active"] = true;
-    return run_in_storage_daemon(runtime_, arguments_.text("--storage-daemon"), commands);
-}
-
-// A QEMU that waits has left the lock as a migration's source would. One may do so meanwhile.
-Result<> HostDisks::replay(const Vault& vault) {
-    if (!vault.awaited) {
-        auto outcome = open_in_daemon(vault, "");
-        const auto now = outcome ? std::nullopt : read_vault(vault.recipe).value_or(std::nullopt);
-        if (!now || !now->awaited) return outcome;
-    }
-    return open_in_daemon(vault, "blockdev-set-active");
-}
-
-Result<> HostDisks::accept_loss(const Vault& vault) {
-    return open_in_daemon(vault, "flash-cache-accept-loss");
+    return read_vault_of({.layers = {layer}});
 }
 
 }  // namespace vmfs::tool::flashes

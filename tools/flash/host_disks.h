@@ -2,8 +2,6 @@
 // This host's own way to the disks that logs and vaults name.
 #pragma once
 
-#include <nlohmann/json_fwd.hpp>
-
 #include "flash/host/config.h"
 #include "flash/peer_server.h"
 #include "places.h"
@@ -22,9 +20,11 @@ public:
     HostDisks(Runtime& runtime, const Arguments& arguments, flash::Config config,
               std::string folder, Trust trust);
 
-    // Fails if a LUN's address or password is wrong in itself.
+    // Fails if a flag, or a LUN's address or password, is wrong in itself.
     Result<> check();
+    // If the disk's folder has been renamed, the vault's recipe has the new names.
     Result<std::optional<flash::Vault>> read_vault(const flash::Recipe& recipe) override;
+    // Only a few run at once, and the rest wait their turn.
     Result<> replay(const flash::Vault& vault) override;
     Result<> accept_loss(const flash::Vault& vault);
 
@@ -32,6 +32,12 @@ public:
     Result<std::optional<flash::Vault>> read_vault_at(const std::string& place);
 
 private:
+    class ReplayJob;  // in replay_job.cpp, with replay() and accept_loss()
+    // The last search for a disk that was not where its log said.
+    struct Search {
+        Instant again_at;
+        std::optional<std::string> path;
+    };
     struct Way {
         flash::LunEntry entry;
         std::shared_ptr<Datastore> datastore;
@@ -41,9 +47,10 @@ private:
     Result<std::string> learn(const flash::LunEntry& entry);
     Result<Way> way_to(const flash::Layer& layer);
     Result<> check_allowed(const std::string& path) const;
-    Result<nlohmann::ordered_json> file_node(const flash::Layer& layer,
-                                             nlohmann::ordered_json& commands);
-    Result<> open_in_daemon(const flash::Vault& vault, std::string_view activation);
+    Result<Duration> stall_limit() const;
+    Result<std::optional<flash::Vault>> read_vault_of(const flash::Recipe& recipe);
+    Result<std::optional<std::string>> search(const flash::Layer& old, uint64_t disk);
+    Result<> replay_now(const flash::Vault& vault);
 
     Runtime& runtime_;
     const Arguments& arguments_;
@@ -52,8 +59,12 @@ private:
     const Trust trust_;
     DatastorePool pool_;
 
-    std::mutex mutex_;
-    std::map<std::string, Way> volumes_;  // by UUID
+    std::mutex mutex_;  // guards the rest
+    Condition replay_ended_;
+    uint64_t replays_asked_ = 0;
+    uint64_t replays_ended_ = 0;
+    std::map<std::string, Way> volumes_;   // by UUID
+    std::map<uint64_t, Search> searches_;  // by the ID of the disk
 };
 
 }  // namespace vmfs::tool::flashes

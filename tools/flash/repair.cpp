@@ -23,15 +23,12 @@ Result<std::string> replay_log(flash::Folder& folder, HostDisks& disks, uint64_t
     const auto file = TRY(folder.open(log_name(copy), Folder::Access::peek));
     const LogHead head = TRY(read_head(*file));
     if (!head.is_open()) return "it holds no writes";
-    const std::string disk = head.label.recipe.name();
-    const auto vault = TRY(disks.read_vault(head.label.recipe));
+    const Recipe& recipe = head.label.recipe;
+    const auto vault = TRY(disks.read_vault(recipe.seeking(head.label.generation.disk)));
     const Standing standing = standing_of(head.label.generation, vault);
-    if (standing == Standing::foreign) {
-        return fail(Code::invalid,
-                    "it is a log of another disk than the one that is now at {}, or that disk has "
-                    "been set back; nothing was written",
-                    disk);
-    }
+    if (!vault || standing == Standing::foreign)
+        return fail(Code::invalid, "nothing was written: {}", why_foreign(recipe, vault));
+    const std::string disk = vault->recipe.name();
     std::string said = fmt::format("dropped, because {} has its writes or newer ones", disk);
     if (standing == Standing::needed) {
         const auto tail = scan_log(*file, head, vault->checkpoint);

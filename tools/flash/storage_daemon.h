@@ -9,9 +9,14 @@
 
 namespace vmfs::tool::flashes {
 
-// `commands` is a list of QMP requests. Returns the first error. The daemon dies with this process.
-// An empty `program` means the one that came with vmfsctl.
-Result<> run_in_storage_daemon(Runtime& runtime, const std::string& program,
-                               const nlohmann::ordered_json& commands);
+// Runs a QMP command, and returns its reply. It blocks.
+using Monitor = std::function<Result<nlohmann::ordered_json>(
+    std::string_view command, const nlohmann::ordered_json& arguments)>;
+
+// Calls `script` on a worker thread. An empty `program` means the one that came with vmfsctl.
+// The daemon is killed if it sends neither a reply nor news of a replay for `patience`, or if this
+// process is interrupted or dies.
+Result<> run_in_storage_daemon(Runtime& runtime, const std::string& program, Duration patience,
+                               const std::function<Result<>(const Monitor&)>& script);
 
 }  // namespace vmfs::tool::flashes

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * The flash-cache driver: activation, drains and the other changes to a node.
+ * The flash-cache driver: activation, and the other changes to a node.
  *
  * It does not claim is_filter, because its child may hold older data.
  */
@@ -11,11 +11,9 @@
 #include "block/snapshot.h"
 #include "qapi/error.h"
 #include "qemu/error-report.h"
-#include "qemu/job.h"
 #include "qemu/module.h"
 #include "qobject/qdict.h"
-#include "driver.h"
-#include "state.h"
+#include "below.h"
 
 FlashCacheNodeList flash_cache_nodes =
     QTAILQ_HEAD_INITIALIZER(flash_cache_nodes);
@@ -110,169 +108,37 @@ static int GRAPH_RDLOCK flash_cache_inactivate(BlockDriverState *bs)
     return 0;
 }
 
-static int coroutine_fn flash_cache_do_settle(BDRVFlashCacheState *s,
-                                              void *opaque, char **error)
-{
-    return flash_node_settle(s->node, error);
-}
-
-static void coroutine_fn flash_cache_settle_for_drain(void *opaque)
-{
-    BDRVFlashCacheState *s = opaque;
-    Error *err = NULL;
-
-    if (flash_cache_call(s, flash_cache_do_settle, NULL, &err) < 0) {
-        warn_reportf_err(err, "flash-cache node '%s': ", s->bs->node_name);
-    } else {
-        flash_cache_unblock_below(s);
-    }
-    bdrv_dec_in_flight(s->bs);
-}
-
-static int coroutine_fn flash_cache_do_forget(BDRVFlashCacheState *s,
-                                              void *opaque, char **error)
-{
-    GRAPH_RDLOCK_GUARD();
-    return flash_node_change_disk(s->node, NULL, NULL, error);
-}
-
-static void coroutine_fn flash_cache_forget_after_drain(void *opaque)
-{
-    BDRVFlashCacheState *s = opaque;
-    Error *err = NULL;
-
-    if (flash_cache_call(s, flash_cache_do_forget, NULL, &err) < 0) {
-        warn_reportf_err(err, "flash-cache node '%s': ", s->bs->node_name);
-    }
-    bdrv_dec_in_flight(s->bs);
-}
-
-static bool flash_cache_job_runs(JobType type)
-{
-    JOB_LOCK_GUARD();
-    for (Job *job = job_next_locked(NULL); job; job = job_next_locked(job)) {
-        if (job_type(job) == type && !job_is_completed_locked(job)) {
-            return true;
-        }
-    }
-    return false;
-}
-
-/*
- * A drain of one of the nodes below comes before every job and graph change
- * there, and waits until they have everything.  Any other drain, such as that
- * of 'stop' or a guest reset, only pauses the destager.  It also hides later
- * drains below, so nothing there may be copied until it ends.
- *
- * snapshot-save and snapshot-load drain all nodes, and may name one below.
- */
-static void flash_cache_drain_begin(BlockDriverState *bs)
-{
-    BDRVFlashCacheState *s = bs->opaque;
-    bool settles;
-
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    if (!s->node) {
-        return;
-    }
-    flash_node_pause(s->node, true);
-    if (!s->active || !bs->file) {
-        return;
-    }
-    if (bdrv_drain_all_count) {
-        s->is_reverting = flash_cache_job_runs(JOB_TYPE_SNAPSHOT_LOAD);
-        settles =
-            s->is_reverting || flash_cache_job_runs(JOB_TYPE_SNAPSHOT_SAVE);
-    } else {
-        flash_cache_block_below(s);
-        settles = bs->file->bs->quiesce_counter &&
-                  !(s->is_new && flash_cache_is_probed(bs));
-    }
-    if (settles) {
-        flash_node_hold(s->node, FLASH_HOLD_CHANGING_BELOW, true);
-        bdrv_inc_in_flight(bs);
-        aio_co_schedule(qemu_get_aio_context(),
-                        qemu_coroutine_create(flash_cache_settle_for_drain, s));
-    }
-}
-
-static void flash_cache_drain_end(BlockDriverState *bs)
-{
-    BDRVFlashCacheState *s = bs->opaque;
-
-    if (!s->node) {
-        return;
-    }
-    flash_cache_unblock_below(s);
-    flash_node_pause(s->node, false);
-    if (s->is_reverting) {
-        /* Entered at once, to be ahead of the requests that have waited. */
-        s->is_reverting = false;
-        bdrv_inc_in_flight(bs);
-        qemu_coroutine_enter(
-            qemu_coroutine_create(flash_cache_forget_after_drain, s));
-    }
-    qemu_bh_schedule(s->survey);
-}
-
-int flash_cache_settle_above(BlockDriverState *bs, Error **errp)
-{
-    BDRVFlashCacheState *s;
-    int ret;
-
-    GLOBAL_STATE_CODE();
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    QTAILQ_FOREACH (s, &flash_cache_nodes, next) {
-        if (!flash_cache_is_above(s->bs, bs)) {
-            continue;
-        }
-        flash_node_hold(s->node, FLASH_HOLD_CHANGING_BELOW, true);
-        ret = flash_cache_call(s, flash_cache_do_settle, NULL, errp);
-        if (ret < 0) {
-            return ret;
-        }
-    }
-    return 0;
-}
-
 /* The block layer sees to it that our own options do not change. */
 static int flash_cache_reopen_prepare(BDRVReopenState *state,
                                       BlockReopenQueue *queue, Error **errp)
 {
     BDRVFlashCacheState *s = state->bs->opaque;
     const char *file = qdict_get_try_str(state->options, "file");
-    int ret;
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
     if (file && bdrv_find_node(file) != state->bs->file->bs) {
         error_setg(errp, "a flash-cache node cannot be given another disk");
         return -EINVAL;
     }
-    /* The nodes below may be next in the queue, and their drain is hidden. */
-    flash_node_hold(s->node,
-                    state->flags & BDRV_O_RDWR ? FLASH_HOLD_CHANGING_BELOW
-                                               : FLASH_HOLD_READ_ONLY,
-                    true);
-    ret = flash_cache_call(s, flash_cache_do_settle, NULL, errp);
-    if (ret < 0) {
-        flash_node_hold(s->node, FLASH_HOLD_READ_ONLY,
-                        bdrv_is_read_only(state->bs));
-    }
-    return ret;
+    return flash_cache_settle(s, errp);
 }
 
-/* Both run in a drained section, whose end lifts the hold. */
+/* qemu-img and a transaction's internal snapshot come here past the hooks. */
 static int GRAPH_RDLOCK flash_cache_snapshot_create(BlockDriverState *bs,
                                                     QEMUSnapshotInfo *info)
 {
-    return flash_cache_settle_above(bs->file->bs, NULL)
-               ?: bdrv_snapshot_create(bs->file->bs, info);
+    int ret;
+
+    bdrv_drained_begin(bs);
+    ret = flash_cache_settle(bs->opaque, &error_warn)
+              ?: bdrv_snapshot_create(bs->file->bs, info);
+    bdrv_drained_end(bs);
+    return ret;
 }
 
 static int GRAPH_UNLOCKED flash_cache_snapshot_goto(BlockDriverState *bs,
                                                     const char *id)
 {
-    BDRVFlashCacheState *s = bs->opaque;
     BlockDriverState *disk;
     int ret;
 
@@ -280,9 +146,11 @@ static int GRAPH_UNLOCKED flash_cache_snapshot_goto(BlockDriverState *bs,
     disk = bs->file->bs;
     bdrv_graph_rdunlock_main_loop();
 
-    ret = flash_cache_settle_above(disk, NULL)
+    bdrv_drained_begin(bs);
+    ret = flash_cache_settle_for_change(bs->opaque, true, &error_warn)
               ?: bdrv_snapshot_goto(disk, id, NULL);
-    return flash_cache_call(s, flash_cache_do_forget, NULL, NULL) ?: ret;
+    bdrv_drained_end(bs);
+    return ret;
 }
 
 static const char *const flash_cache_strong_opts[] = {"dir", "vault", NULL};

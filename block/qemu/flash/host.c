@@ -82,6 +82,11 @@ void flash_host_state_changed(BlockDriverState *bs, int policy, int state,
     }
 }
 
+void flash_host_replay_advanced(BlockDriverState *bs, uint64_t writes)
+{
+    qapi_event_send_flash_cache_replay(bs->node_name, writes);
+}
+
 void flash_host_throttle_changed(BlockDriverState *bs, bool throttled)
 {
     qapi_event_send_flash_cache_throttle(bs->node_name, throttled);

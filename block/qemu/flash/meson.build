@@ -1,3 +1,4 @@
-block_ss.add(gnutls, files('below.c', 'driver.c', 'host.c', 'open.c', 'requests.c'))
+block_ss.add(gnutls, files(
+  'below.c', 'drain.c', 'driver.c', 'host.c', 'notes.c', 'open.c', 'requests.c'))
 blockdev_ss.add(files('qmp.c'))
 system_ss.add(files('hmp.c', 'migration.c'))

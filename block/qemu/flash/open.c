@@ -9,7 +9,7 @@
 #include "qemu/error-report.h"
 #include "qemu/timer.h"
 #include "qobject/qdict.h"
-#include "state.h"
+#include "below.h"
 
 #define DEFAULT_REPLAY_TIMEOUT_MS 60000
 
@@ -228,7 +228,6 @@ static int flash_cache_start(BDRVFlashCacheState *s, FlashCacheOptions *o,
     int ret;
 
     bdrv_graph_rdlock_main_loop();
-    s->had_other_writers = flash_cache_has_other_writers(s->bs);
     flash_cache_survey(s);
     bdrv_graph_rdunlock_main_loop();
     if (flash_cache_join_vm) {
@@ -302,7 +301,7 @@ void flash_cache_close(BlockDriverState *bs)
     QTAILQ_REMOVE(&flash_cache_nodes, s, next);
     g_mutex_unlock(&flash_cache_nodes_lock);
     qemu_bh_delete(s->survey);
-    flash_cache_unblock_below(s);
+    flash_cache_leave_drain(s);
     if (flash_cache_call(s, flash_cache_do_close, g_steal_pointer(&s->node),
                          &err) < 0) {
         error_reportf_err(err, "flash-cache node '%s': ", bs->node_name);

@@ -16,13 +16,15 @@ typedef struct BDRVFlashCacheState {
     bool active;
     bool accept_loss; /* at the next activation */
     bool said_past_end;
-    bool had_other_writers; /* at the last survey */
-    bool is_reverting;  /* snapshot-load may change the disk in this drain */
-    GPtrArray *blocked; /* the nodes below that have @blocker */
-    Error *blocker;
     CoMutex activating;
     QEMUBH *survey; /* looks at the nodes below again, after a drain */
     QTAILQ_ENTRY(BDRVFlashCacheState) next;
+
+    /* These four last for one drain. */
+    bool disk_changes;  /* so the cached blocks are forgotten at its end */
+    Error *undrained;   /* why the dirty data could not be destaged */
+    GPtrArray *blocked; /* the nodes below that have @blocker */
+    Error *blocker;
 } BDRVFlashCacheState;
 
 /* It changes under the BQL and @flash_cache_nodes_lock; either is enough. */
@@ -48,17 +50,18 @@ int flash_cache_open(BlockDriverState *bs, QDict *options, int flags,
 void flash_cache_close(BlockDriverState *bs);
 int flash_cache_check_policy(BDRVFlashCacheState *s, int policy, Error **errp);
 
-/* below.c */
-void GRAPH_RDLOCK flash_cache_survey(BDRVFlashCacheState *s);
-/* While it opens a node, QEMU keeps a backend on its file to probe with. */
-bool GRAPH_RDLOCK flash_cache_is_probed(BlockDriverState *bs);
-/* Whether another process may write the disk while this one has it. */
-bool GRAPH_RDLOCK flash_cache_has_other_writers(BlockDriverState *bs);
-bool GRAPH_RDLOCK flash_cache_is_above(BlockDriverState *bs,
-                                       BlockDriverState *below);
-/* Meanwhile, QEMU refuses a snapshot or a backup of the nodes below. */
-void GRAPH_RDLOCK flash_cache_block_below(BDRVFlashCacheState *s);
-void flash_cache_unblock_below(BDRVFlashCacheState *s);
+/* drain.c */
+void flash_cache_drain_begin(BlockDriverState *bs);
+void flash_cache_drain_end(BlockDriverState *bs);
+/* Frees what a drain holds, for a node that is closed during one. */
+void flash_cache_leave_drain(BDRVFlashCacheState *s);
+/* Destages everything.  It stays write-through until its drain ends. */
+int flash_cache_settle(BDRVFlashCacheState *s, Error **errp);
+/* The same; with @changes_data, it also forgets its blocks at that end. */
+int flash_cache_settle_for_change(BDRVFlashCacheState *s, bool changes_data,
+                                  Error **errp);
+
+/* notes.c */
 /* Refuses a file that another vault than this node's has made stale. */
 int coroutine_fn GRAPH_RDLOCK flash_cache_co_check_files(BlockDriverState *bs,
                                                          char **error);

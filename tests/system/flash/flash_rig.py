@@ -2,6 +2,7 @@
 
 import json
 import random
+from pathlib import Path
 
 from harness.flash import cache_status, flash_hosts, vault
 from harness.paths import KiB, MiB
@@ -104,6 +105,21 @@ class Rig:
 
     def wait_for_replay(self):
         wait_for(lambda: not self.vault()["stale"], "a replay", interval=0.1)
+
+
+class BadFlash:
+    """Logs go bad on request, for the programs that have `environment`."""
+
+    def __init__(self, lab):
+        folder = lab.new_folder("fault")
+        library, source = folder / "bad.so", Path(__file__).with_name("bad_flash.c")
+        run("cc", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o", library, source)
+        self._fault = folder / "fault"
+        self.environment = {"LD_PRELOAD": str(library), "FLASH_FAULT": str(self._fault)}
+
+    def become(self, state):
+        """One of "failing", "hung", "slow" and "well"."""
+        self._fault.write_text(state)
 
 
 def wreck(log):

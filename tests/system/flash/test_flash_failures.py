@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from flash_rig import Rig, wreck
+from flash_rig import BadFlash, Rig, wreck
 
 from harness.flash import cache_status, flash_hosts, vault, wait_for_policy
 from harness.paths import MiB
@@ -103,6 +103,28 @@ def test_a_failed_flash_loses_nothing_in_write_through_or_with_a_peer(lab, polic
     rig.write(vm, 50)
     vm.qmp("flash-cache-set-policy", node_name="cache", policy=policy)
     wait_for_policy(vm, policy)
+    vm.quit()
+    rig.check_disk()
+
+
+@pytest.mark.parametrize("peers", [0, 1])
+def test_io_errors_from_the_flash_lose_nothing_with_a_peer_or_if_they_pass(lab, monkeypatch, peers):
+    rig, flash = Rig(lab, hosts=2), BadFlash(lab)
+    a, b = rig.hosts
+    b.serve()
+    with monkeypatch.context() as patch:
+        for name, value in flash.environment.items():
+            patch.setenv(name, value)
+        vm = rig.start(a, slow=True, peers=peers)
+    rig.io(vm, *[command.replace("write", "write -f") for command in rig.changes(100, True)])
+    flash.become("failing")
+    if not peers:
+        stuck = vm.qmp.event("FLASH_CACHE_STATE", state="stuck")["data"]
+        assert "Input/output error" in stuck["reason"] and stuck["dirty-bytes"] > 0
+        flash.become("well")
+    rig.release(vm)
+    assert "Input/output error" in wait_for_policy(vm, "uncached")["reason"]
+    rig.write(vm, 20)
     vm.quit()
     rig.check_disk()
 

@@ -5,7 +5,7 @@ from flash_rig import SIZE, Rig, wreck
 
 from harness.flash import cache_status, flash_hosts, wait_for_policy
 from harness.paths import MiB
-from harness.process import run
+from harness.process import run, run_json
 from harness.qemu import blockdev
 from harness.qmp import QmpError
 
@@ -24,11 +24,23 @@ def overlay(rig):
 
 
 def run_job(vm, command, **arguments):
+    """Returns its error, if any."""
     vm.qmp(command, job_id="job", **arguments)
     vm.qmp.event("JOB_STATUS_CHANGE", id="job", status="concluded")
     (job,) = vm.qmp("query-jobs")
-    assert "error" not in job
     vm.qmp("job-dismiss", id="job")
+    return job.get("error")
+
+
+def put_below(vm, node):
+    slow = {"driver": "throttle", "node-name": "slow", "throttle-group": "brake"}
+    vm.qmp("blockdev-reopen", options=[slow | {"file": node, "discard": "unmap"}])
+
+
+def get_stuck(rig, vm):
+    rig.io(vm, *[f"write -f -P {1 + index} 0 4k" for index in range(200)])
+    wreck(rig.hosts[0].logs()[0])
+    vm.qmp.event("FLASH_CACHE_STATE", state="stuck")
 
 
 @pytest.mark.parametrize("policy", ["write-through", "write-back"])
@@ -84,10 +96,10 @@ def test_snapshot_save_and_load_may_name_the_node_below(lab, policy):
     snapshot = {"tag": "one", "vmstate": "disk", "devices": ["disk"]}
     rig.write(vm, 100, aligned=True)
     saved = bytes(rig.expected)
-    run_job(vm, "snapshot-save", **snapshot)
+    assert not run_job(vm, "snapshot-save", **snapshot)
     wait_for_policy(vm, policy)
     rig.write(vm, 100, aligned=True)
-    run_job(vm, "snapshot-load", **snapshot)
+    assert not run_job(vm, "snapshot-load", **snapshot)
     rig.expected[:] = saved
     rig.check(vm)
     wait_for_policy(vm, policy)
@@ -132,9 +144,7 @@ def test_a_disk_is_not_copied_while_its_cache_cannot_drain(lab):
     rig = Rig(lab, form="qcow2")
     vm = rig.start(slow=True)
     add_target(lab, vm)
-    rig.io(vm, *[f"write -f -P {1 + index} 0 4k" for index in range(200)])
-    wreck(rig.hosts[0].logs()[0])
-    vm.qmp.event("FLASH_CACHE_STATE", state="stuck")
+    get_stuck(rig, vm)
     for command, arguments in [
         ("blockdev-snapshot-sync", overlay(rig)),
         ("blockdev-backup", backup("disk")),
@@ -146,6 +156,46 @@ def test_a_disk_is_not_copied_while_its_cache_cannot_drain(lab):
     vm.quit()
 
 
+def test_snapshots_and_reopens_fail_while_the_cache_cannot_drain(lab):
+    rig = Rig(lab, form="qcow2")
+    vm = rig.start(slow=True)
+    add_target(lab, vm)
+    assert not run_job(vm, "snapshot-save", tag="old", vmstate="disk", devices=["disk"])
+    wait_for_policy(vm, "write-back")
+    get_stuck(rig, vm)
+    for node in ("disk", "cache"):
+        for command, tag in [("snapshot-save", "new"), ("snapshot-load", "old")]:
+            error = run_job(vm, command, tag=tag, vmstate=node, devices=[node])
+            assert "'cache' has not drained" in (error or ""), (command, node)
+    with pytest.raises(QmpError, match="'cache' has not drained"):
+        put_below(vm, "target")
+    for node, words in [("disk", "Need a root block node"), ("cache", "Failed to create")]:
+        with pytest.raises(QmpError, match=words):
+            vm.qmp("blockdev-snapshot-internal-sync", device=node, name="new")
+
+    loss = vm.qmp("flash-cache-accept-loss", node_name="cache")
+    rig.io(vm, f"read -P {200 - loss['writes']} 0 4k")
+    vm.qmp("blockdev-snapshot-internal-sync", device="cache", name="new")
+    vm.quit()
+    snapshots = run_json("qemu-img", "info", "--output=json", rig.url)["snapshots"]
+    assert [snapshot["name"] for snapshot in snapshots] == ["old", "new"]
+
+
+def test_the_cache_forgets_its_blocks_only_if_a_reopen_swaps_a_node_below(lab):
+    rig = Rig(lab)
+    rig.volume.create("/other", 2 * SIZE)
+    rig.volume.io("/other", f"write -P 2 0 {2 * SIZE}")
+    vm = rig.start(None, *rig.volume.blockdev("/other", "other"))
+    rig.fill(vm)
+    put_below(vm, "disk")
+    assert cache_status(vm)["cached-bytes"] == SIZE
+    put_below(vm, "other")
+    vm.io("cache", f"read -P 2 0 {2 * SIZE}")
+    wait_for_policy(vm, "write-back")
+    vm.quit()
+    rig.check_disk()
+
+
 def test_caching_ends_when_the_disk_moves_to_a_shared_file(lab):
     rig = Rig(lab)
     rig.volume.create("/shared", SIZE, "zeroed")
@@ -153,10 +203,12 @@ def test_caching_ends_when_the_disk_moves_to_a_shared_file(lab):
     rig.fill(vm)
     other = lab.qemu(*rig.volume.blockdev("/shared", multi_writer=True))
     other.io("disk", f"write -P 1 0 {SIZE}")
-    slow = {"driver": "throttle", "node-name": "slow", "throttle-group": "brake"}
-    vm.qmp("blockdev-reopen", options=[slow | {"file": "shared", "discard": "unmap"}])
-    wait_for_policy(vm, "uncached")
-    assert "others may write" in vm.process.output()
+    put_below(vm, "shared")
+    status = wait_for_policy(vm, "uncached")
+    assert status["policy"] == "write-back" and "others may write" in status["reason"]
+    vm.process.wait_for_output("others may write")
     rig.check(vm)
     other.io("disk", f"write -P 2 0 {MiB}")
     rig.io(vm, f"read -P 2 0 {MiB}")
+    put_below(vm, "disk")
+    assert "reason" not in wait_for_policy(vm, "write-back")

@@ -133,6 +133,29 @@ TEST(a_replay_that_was_cut_short_is_finished_from_where_it_began) {
     });
 }
 
+TEST(a_loss_that_the_disk_cannot_record_yet_is_still_told_and_stands) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.destage_batch = 1;
+        Vm& vm = start_vm(site, settings);
+        vm.cache->pause(true);
+        // The destager has the first of them in memory.
+        for (uint32_t block = 0; block < 3; block++) write_block(vm, block, 1, Durability::forced);
+        site.hosts[0].flash_broken = true;
+        vm.cache->pause(false);
+        site.director.sleep(200ms);
+        CHECK(vm.cache->status().state == State::stuck);
+
+        site.hosts[0].lacks_lun = true;
+        const auto loss = vm.cache->accept_loss();
+        CHECK(!loss && loss.error().message.starts_with("8 KiB in 2 writes are given up"));
+        CHECK(site.lun.vault->dirty());
+        site.hosts[0].lacks_lun = false;
+        site.director.sleep(200ms);
+        CHECK(!site.lun.vault->dirty());
+    });
+}
+
 TEST(a_flush_waits_for_the_disk_once_a_peer_is_gone) {
     with_site(2, MiB, [](Site& site) {
         Settings settings = roomy(site, 64);

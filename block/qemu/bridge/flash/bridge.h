@@ -62,6 +62,7 @@ typedef enum FlashHold {
     FLASH_HOLD_MIGRATION,
     FLASH_HOLD_SHARED_BELOW,
     FLASH_HOLD_CHANGING_BELOW,
+    FLASH_HOLD_OTHER_WRITERS,
 } FlashHold;
 
 typedef enum FlashActivation {
@@ -135,6 +136,7 @@ void flash_host_put_bool(struct QDict* to, const char* key, bool value);
 void flash_host_put_text(struct QDict* to, const char* key, const char* value);
 void flash_host_state_changed(struct BlockDriverState* bs, int policy, int state,
                               const char* reason, bool is_trouble, uint64_t dirty_bytes);
+void flash_host_replay_advanced(struct BlockDriverState* bs, uint64_t writes);
 void flash_host_throttle_changed(struct BlockDriverState* bs, bool throttled);
 
 #ifdef __cplusplus

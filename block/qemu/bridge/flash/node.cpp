@@ -107,7 +107,8 @@ Result<FlashNode*> make_flash_node(BlockDriverState* bs, const FlashOptions& opt
                 bs, static_cast<int>(status.in_force), static_cast<int>(status.state),
                 printable(status.reason).c_str(), status.is_trouble, status.dirty_bytes);
         },
-        [bs](const Status& status) { flash_host_throttle_changed(bs, status.throttled); }};
+        [bs](const Status& status) { flash_host_throttle_changed(bs, status.throttled); },
+        [bs](uint64_t writes) { flash_host_replay_advanced(bs, writes); }};
     node->cache.emplace(runtime(), runtime().current_loop(), settings, node->home, node->folder,
                         node->network, listener);
     return node;
@@ -142,7 +143,7 @@ bool flash_node_has_vault(FlashNode* node) {
 }
 
 void flash_node_hold(FlashNode* node, FlashHold reason, bool held) {
-    static_assert(static_cast<int>(Hold::changing_below) == FLASH_HOLD_CHANGING_BELOW);
+    static_assert(static_cast<int>(Hold::other_writers) == FLASH_HOLD_OTHER_WRITERS);
     node->cache->hold(static_cast<Hold>(reason), held);
 }
 
