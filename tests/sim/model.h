@@ -9,13 +9,11 @@
 #include <set>
 
 #include "base/bytes.h"
+#include "sim/campaign.h"
 
 namespace vmfs::sim {
 
 inline constexpr uint64_t cell_size = 512;
-
-// Ends the program, naming the seed.
-[[noreturn]] void violation(const std::string& what);
 
 class FileModel {
 public:
