@@ -11,7 +11,6 @@
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "qemu/module.h"
-#include "qemu/option.h"
 #include "qemu/units.h"
 #include "qobject/qdict.h"
 #include "driver.h"
@@ -79,8 +78,7 @@ static void vmfs_cluster_parse_filename(const char *filename, QDict *options,
     free(path);
 }
 
-/* The result borrows from @location; free its portals with g_free(). */
-static VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location)
+VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location)
 {
     const char **portals =
         g_new0(const char *, QAPI_LIST_LENGTH(location->portals) + 1);
@@ -184,6 +182,21 @@ static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
     return 0;
 }
 
+static bool vmfs_cluster_tool_has_failed;
+
+/*
+ * A close cannot fail, and "qemu-img convert" flushes only there. So that it
+ * does not report success for data that is gone, this overrules the exit
+ * status, after all of the program's own atexit() work.
+ */
+static void __attribute__((destructor)) vmfs_cluster_fail_tool(void)
+{
+    if (vmfs_cluster_tool_has_failed) {
+        fflush(NULL);
+        _exit(EXIT_FAILURE);
+    }
+}
+
 static void vmfs_cluster_close(BlockDriverState *bs)
 {
     BDRVVmfsClusterState *s = bs->opaque;
@@ -193,45 +206,13 @@ static void vmfs_cluster_close(BlockDriverState *bs)
     if (vmfs_cluster_store_bitmaps(bs, &err) < 0) {
         warn_report_err(g_steal_pointer(&err));
     }
-    if (vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_close, s}, &err)) {
+    vmfs_cluster_call((VmfsClusterCall){vmfs_cluster_do_close, s}, &err);
+    if (err && bdrv_is_read_only(bs)) {
         warn_report_err(err);
+    } else if (err) {
+        error_reportf_err(err, "unflushed writes may be lost: ");
+        vmfs_cluster_tool_has_failed = !vmfs_cluster_has_monitor();
     }
-}
-
-static int vmfs_cluster_provision(PreallocMode prealloc, Error **errp)
-{
-    switch (prealloc) {
-    case PREALLOC_MODE_OFF:
-        return VMFS_PROVISION_THIN;
-    case PREALLOC_MODE_FALLOC:
-        return VMFS_PROVISION_THICK;
-    case PREALLOC_MODE_FULL:
-        return VMFS_PROVISION_ZEROED;
-    default:
-        error_setg(errp, "preallocation must be off, falloc or full");
-        return -ENOTSUP;
-    }
-}
-
-static int coroutine_fn vmfs_cluster_co_truncate(BlockDriverState *bs,
-                                                 int64_t offset, bool exact,
-                                                 PreallocMode prealloc,
-                                                 BdrvRequestFlags flags,
-                                                 Error **errp)
-{
-    int provision = vmfs_cluster_provision(prealloc, errp);
-    char *error;
-
-    if (provision < 0) {
-        return provision;
-    }
-    if (vmfs_cluster_co_relock(bs) < 0) {
-        error_setg(errp, "the file could not be locked again");
-        return -EIO;
-    }
-    return vmfs_cluster_error(
-        vmfs_node_truncate(vmfs_cluster_node(bs), offset, provision, &error),
-        &error, errp);
 }
 
 static int64_t coroutine_fn vmfs_cluster_co_getlength(BlockDriverState *bs)
@@ -242,61 +223,6 @@ static int64_t coroutine_fn vmfs_cluster_co_getlength(BlockDriverState *bs)
 static int64_t coroutine_fn vmfs_cluster_co_allocated(BlockDriverState *bs)
 {
     return vmfs_node_allocated(vmfs_cluster_node(bs));
-}
-
-static int coroutine_fn vmfs_cluster_co_delete_file(BlockDriverState *bs,
-                                                    Error **errp)
-{
-    char *error;
-
-    return vmfs_cluster_error(vmfs_node_delete(vmfs_cluster_node(bs), &error),
-                              &error, errp);
-}
-
-static int coroutine_fn vmfs_cluster_co_create(BlockdevCreateOptions *options,
-                                               Error **errp)
-{
-    BlockdevCreateOptionsVmfsCluster *opts = &options->u.vmfs_cluster;
-    VmfsNodeOptions node_options = vmfs_cluster_locate(opts->location);
-    char *error;
-    int ret;
-
-    QEMU_BUILD_BUG_ON((int)VMFS_CLUSTER_PROVISION_ZEROED !=
-                      (int)VMFS_PROVISION_ZEROED);
-    ret = vmfs_node_create(&node_options, opts->size,
-                           (VmfsProvision)opts->provision, &error);
-    g_free((void *)node_options.portals);
-    return vmfs_cluster_error(ret, &error, errp);
-}
-
-static int coroutine_fn vmfs_cluster_co_create_opts(BlockDriver *drv,
-                                                    const char *filename,
-                                                    QemuOpts *opts,
-                                                    Error **errp)
-{
-    uint64_t size = qemu_opt_get_size_del(opts, BLOCK_OPT_SIZE, 0);
-    g_autofree char *prealloc = qemu_opt_get_del(opts, BLOCK_OPT_PREALLOC);
-    int ret = vmfs_cluster_provision(
-        qapi_enum_parse(&PreallocMode_lookup, prealloc ?: "off", -1, NULL),
-        errp);
-    VmfsProvision provision = ret;
-    char *lun, *path, *error;
-
-    if (ret < 0) {
-        return ret;
-    }
-    ret = vmfs_split_url(filename, &lun, &path, &error);
-    if (ret == 0) {
-        VmfsNodeOptions options =
-            vmfs_cluster_locate(&(VmfsClusterLocation){lun, path});
-
-        ret = vmfs_node_create(&options, ROUND_UP(size, BDRV_SECTOR_SIZE),
-                               provision, &error);
-        g_free((void *)options.portals);
-        free(lun);
-        free(path);
-    }
-    return vmfs_cluster_error(ret, &error, errp);
 }
 
 static void vmfs_cluster_refresh_limits(BlockDriverState *bs, Error **errp)
@@ -326,22 +252,6 @@ static char *vmfs_cluster_dirname(BlockDriverState *bs, Error **errp)
     free(url);
     return dirname;
 }
-
-static QemuOptsList vmfs_cluster_create_opts = {
-    .name = "vmfs-cluster-create-opts",
-    .head = QTAILQ_HEAD_INITIALIZER(vmfs_cluster_create_opts.head),
-    .desc = {{
-                 .name = BLOCK_OPT_SIZE,
-                 .type = QEMU_OPT_SIZE,
-                 .help = "The file's size",
-             },
-             {
-                 .name = BLOCK_OPT_PREALLOC,
-                 .type = QEMU_OPT_STRING,
-                 .help = "off (thin), falloc (thick) or full (zeroed)",
-             },
-             {/* end of list */}},
-};
 
 static const char *const vmfs_cluster_strong_opts[] = {
     "lun", "path", "portals.", "initiator-name", "user", "password-secret",

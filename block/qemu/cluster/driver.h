@@ -7,8 +7,7 @@
 #include "qemu/queue.h"
 #include "bridge.h"
 
-/* Only the main thread changes these fields, but a write may clear @inactive.
- */
+/* Only the main thread changes these, but a write may clear @inactive. */
 typedef struct BDRVVmfsClusterState {
     BlockDriverState *bs;
     VmfsNode *node;
@@ -43,7 +42,25 @@ typedef struct VmfsClusterCall {
 /* The main loop's other disks go on while this one waits, for a lock say. */
 int vmfs_cluster_call(VmfsClusterCall call, Error **errp);
 
+/* The result borrows from @location; free its portals with g_free(). */
+VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location);
+
+/* create.c */
+extern QemuOptsList vmfs_cluster_create_opts;
+int coroutine_fn vmfs_cluster_co_truncate(BlockDriverState *bs, int64_t offset,
+                                          bool exact, PreallocMode prealloc,
+                                          BdrvRequestFlags flags, Error **errp);
+int coroutine_fn vmfs_cluster_co_delete_file(BlockDriverState *bs,
+                                             Error **errp);
+int coroutine_fn vmfs_cluster_co_create(BlockdevCreateOptions *options,
+                                        Error **errp);
+int coroutine_fn vmfs_cluster_co_create_opts(BlockDriver *drv,
+                                             const char *filename,
+                                             QemuOpts *opts, Error **errp);
+
 /* locking.c */
+/* False in qemu-img, qemu-io and qemu-nbd. */
+bool vmfs_cluster_has_monitor(void);
 bool vmfs_cluster_always_writes(int flags);
 int vmfs_cluster_set_writing(BDRVVmfsClusterState *s, bool writing,
                              Error **errp);

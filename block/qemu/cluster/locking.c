@@ -13,6 +13,11 @@
 /* Null in the programs that have no monitor. */
 #pragma weak qmp_blockdev_set_active
 
+bool vmfs_cluster_has_monitor(void)
+{
+    return qmp_blockdev_set_active != NULL;
+}
+
 /* With auto-read-only, the lock follows what the parents ask for instead. */
 bool vmfs_cluster_always_writes(int flags)
 {
@@ -138,7 +143,7 @@ int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs)
     int ret;
 
     /* qemu-img inactivates before it exits, and has nobody to hand over to. */
-    if (!qmp_blockdev_set_active) {
+    if (!vmfs_cluster_has_monitor()) {
         return bdrv_flush(bs);
     }
     /*

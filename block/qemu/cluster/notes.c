@@ -71,8 +71,7 @@ static bool GRAPH_RDLOCK vmfs_cluster_has_direct_user(BlockDriverState *bs)
     return false;
 }
 
-/* It cannot be done at opening, since the cache is opened after its children.
- */
+/* Not at opening, since the cache is opened after its children. */
 int vmfs_cluster_check_users(BlockDriverState *bs, Error **errp)
 {
     BDRVVmfsClusterState *s = bs->opaque;

@@ -11,8 +11,10 @@ from harness.paths import MiB
 from harness.process import HarnessError, run, run_failing, wait_for
 from harness.qemu import virtio_blk
 from harness.volume import FAST_HEARTBEAT_MS, Volume, status, wait_for_lease
+from harness.wiretap import Wiretap
 
 LEASE = "VMFS_CLUSTER_LEASE"
+SYNCHRONIZE_CACHE = {0x35, 0x91}
 
 
 def fast_volume(lun, *flags):
@@ -240,3 +242,27 @@ def test_array_fencing_is_refused_where_it_does_not_work(lab, lun):
     assert "persistent reservations" in message or "COMPARE AND WRITE" in message
     with pytest.raises(HarnessError):
         Volume(lun, 0).report("info")
+
+
+def test_a_conversion_whose_last_commit_fails_exits_with_an_error(lab):
+    lun = lab.lun("tgt", 32 * MiB)
+    volume = Volume.format(lun, heartbeat_ms=FAST_HEARTBEAT_MS)
+    volume.create("/disk", MiB)
+    data = b"the only copy..." * 256
+    (source := lab.dir / "source").write_bytes(data)
+
+    class EndsAtTheFlush(set):
+        """Drops every connection, from the first flush after the data has arrived."""
+
+        def add(self, opcode):
+            if self or (opcode in SYNCHRONIZE_CACHE and data in lun.backing.read_bytes()):
+                super().add(opcode)
+                raise OSError
+
+    tap = Wiretap(lab, lun)
+    tap.commands = EndsAtTheFlush()
+    target = f"driver=raw,file.driver=vmfs-cluster,file.lun={tap.lun},file.path=/disk"
+    flags = ["-n", "--target-is-zero", "--target-image-opts", "-f", "raw"]
+    said = run_failing("qemu-img", "convert", *flags, source, f"{target},file.io-timeout-ms=1000")
+    assert "writes may be lost" in said
+    volume.io("/disk", "read -P 0 0 4k")
