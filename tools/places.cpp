@@ -63,9 +63,13 @@ Result<LunAddress> Places::address(const std::string& lun) const {
     return address;
 }
 
+Result<Duration> Places::io_timeout(Duration otherwise) const {
+    return std::chrono::milliseconds(
+        TRY(arguments_.number("--io-timeout-ms", 100, UINT32_MAX, otherwise / 1ms)));
+}
+
 Result<std::shared_ptr<Datastore>> Places::datastore(const std::string& lun) {
-    settings.lun.io_timeout = std::chrono::milliseconds(
-        TRY(arguments_.number("--io-timeout-ms", 100, UINT32_MAX, 30'000)));
+    settings.lun.io_timeout = TRY(io_timeout());
     settings.volume.member = {"vmfsctl", host_name(), process_id()};
     settings.volume.notify = print_notice;
 

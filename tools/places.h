@@ -79,6 +79,7 @@ public:
 
     // With the command's flags and password applied.
     [[nodiscard]] Result<LunAddress> address(const std::string& lun) const;
+    [[nodiscard]] Result<Duration> io_timeout(Duration otherwise = LunSettings().io_timeout) const;
     Result<std::shared_ptr<Datastore>> datastore(const std::string& lun);
 
     // A URL, or else a local path.

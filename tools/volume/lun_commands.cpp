@@ -36,10 +36,12 @@ Result<> run_reclaim(Runtime& runtime, const Arguments& arguments) {
 Result<> run_resignature(Runtime& runtime, const Arguments& arguments) {
     Places places(runtime, arguments);
     const LunAddress address = TRY(places.address(arguments.text("LUN")));
+    const Duration timeout = TRY(places.io_timeout());
     const auto resigned = [&]() -> Result<Uuid> {
-        const auto lun = TRY(open_lun(runtime, address, {.may_break_reservations = false}, true));
-        return resignature(
-            *lun, {arguments.has("--moved"), finder_beside(runtime, address, {}), print_notice});
+        const auto lun = TRY(open_lun(
+            runtime, address, {.io_timeout = timeout, .may_break_reservations = false}, true));
+        return resignature(*lun, {arguments.has("--moved"),
+                                  finder_beside(runtime, address, {timeout}), print_notice});
     }();
     // Another host may have been first, which is as good.
     if (failed_with(resigned, Code::exists)) print_notice(resigned.error().message);

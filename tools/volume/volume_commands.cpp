@@ -21,10 +21,11 @@ Result<> run_format(Runtime& runtime, const Arguments& arguments) {
     options.owner = own_ownership(0777);
     options.notify = print_notice;
 
+    const Places places(runtime, arguments);
     // A reservation on a LUN that is not ours yet may be somebody's way of saying so.
-    const LunSettings settings{.io_timeout = options.force ? 30s : 5s,
+    const LunSettings settings{.io_timeout = TRY(places.io_timeout(options.force ? 30s : 5s)),
                                .may_break_reservations = options.force};
-    const LunAddress address = TRY(Places(runtime, arguments).address(arguments.text("LUN")));
+    const LunAddress address = TRY(places.address(arguments.text("LUN")));
     const auto lun = TRY(open_lun(runtime, address, settings, true));
     const auto layout = [&] {
         ProgressLine line(runtime, "formatting");

@@ -192,3 +192,11 @@ def test_a_full_volume_gives_enospc_and_keeps_what_was_written(lab):
     assert "No space left on device" in message
     volume.io("/disk", "read -P 1 0 1M", "write -P 2 0 1M")
     volume.check()
+
+
+@pytest.mark.parametrize("command", ["format", "resignature", "info"])
+def test_a_timeout_that_is_too_short_is_refused_before_the_lun_is_changed(file_volume, command):
+    uuid = file_volume.report("info")["uuid"]
+    said = run_failing("vmfsctl", command, file_volume.lun, "--io-timeout-ms", 5)
+    assert "--io-timeout-ms takes a whole number from 100" in said
+    assert file_volume.report("info")["uuid"] == uuid
