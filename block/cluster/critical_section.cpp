@@ -43,19 +43,38 @@ uint64_t offset_of(const Record& record) {
     return within_part(record.address().value);
 }
 
+// The sectors of the swaps. A row of clusters' locks, which are every other sector, takes one read.
+Result<std::vector<Record>> read_under(Reservation& reservation, const Disk& disk,
+                                       std::span<const Swap> swaps) {
+    const uint64_t step = uint64_t{2} * disk.stride();
+    const uint64_t longest = disk.lun().part(part_of_swap(swaps[0])).info().max_transfer;
+    const auto offset = [&](size_t index) { return offset_of(swaps[index].expected); };
+    std::vector<size_t> starts{0};
+    for (size_t index = 1; index < swaps.size(); index++) {
+        if (offset(index) != offset(index - 1) + step ||
+            offset(index) + disk.stride() > offset(starts.back()) + longest)
+            starts.push_back(index);
+    }
+    starts.push_back(swaps.size());
+    std::vector<Record> found(swaps.size());
+    const auto read_row = [&](size_t row) -> Result<> {
+        const size_t first = starts[row];
+        const size_t count = starts[row + 1] - first;
+        const Buffer sectors = Buffer::uninitialized(count * step - disk.stride());
+        TRY(reservation.read(offset(first), sectors));
+        for (size_t index = 0; index < count; index++)
+            found[first + index] = record_in(sectors.bytes(index * step, disk.stride()));
+        return {};
+    };
+    TRY(for_each_parallel(disk.runtime(), starts.size() - 1, parallel_swaps, read_row));
+    return found;
+}
+
 // All are on one LUN.
 Result<> swap_under_one_reservation(const Disk& disk, std::span<Swap> swaps) {
     const auto reservation = TRY(Reservation::take(
         *TRY(disk.lun().part_at(swaps[0].expected.address().value)), disk.terms()));
-    std::vector<Record> found(swaps.size());
-    TRY(for_each_parallel(disk.runtime(), swaps.size(), parallel_swaps,
-                          [&](size_t index) -> Result<> {
-                              const Buffer sector = Buffer::uninitialized(disk.stride());
-                              TRY(reservation->read(offset_of(swaps[index].expected), sector));
-                              found[index] = record_in(sector.bytes());
-                              return {};
-                          }));
-
+    const auto found = TRY(read_under(*reservation, disk, swaps));
     bool all_can = true;
     for (size_t index = 0; index < swaps.size(); index++) {
         const bool landed = found[index] == swaps[index].replacement;

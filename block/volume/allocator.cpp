@@ -41,6 +41,14 @@ public:
 private:
     Result<bool> search(const SystemFile& file, uint64_t start) {
         if (TRY(consider(file, start))) return true;
+        // A transaction that has used up one cluster is likely to use up the next ones too.
+        const uint64_t next = start + 1;
+        if (next < file.cluster_count() && transaction_.is_guarding(file.cluster_lock(start))) {
+            const uint64_t end =
+                std::min(round_up(next + 1, file.clusters_per_group), file.cluster_count());
+            TRY(transaction_.read_ahead(file.cluster_lock(next), end - next));
+            if (TRY(consider(file, next))) return true;
+        }
         // The first group comes twice: for the clusters after the start, and those before.
         const uint64_t first_group = start / file.clusters_per_group;
         for (uint64_t step = 0; step <= file.group_count(); step++) {

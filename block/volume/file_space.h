@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Gives a file blocks and takes them away. The member holds the file exclusively. Long
+// Gives a file blocks; file_trim.h takes them away. The member holds the file exclusively. Long
 // jobs take many transactions, and the file is sound after each.
 #pragma once
 
@@ -28,20 +28,9 @@ Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
 
 // Grows a file that has the form of a tree, provisioning the new blocks in this way.
 Result<> grow_file(Mount& mount, const HeldLock& held, uint64_t size, Provision provision);
-Result<> shrink_file(Mount& mount, const HeldLock& held, uint64_t size);
-
-// Makes whole grains unwritten. With Space::release, a block that is left empty is freed.
-Result<> unwrite_range(Mount& mount, const HeldLock& held, uint64_t offset, uint64_t end,
-                       Space space);
-
-Result<> drop_drafts(Mount& mount, const HeldLock& held);
 
 // Replaces the annex, of a file that has the form of a tree.
 Result<> write_annex(Mount& mount, const HeldLock& held, ConstBytes content);
-
-// Finishes whatever a file's last holder left undone: returns spares, frees blocks past
-// the end, and deletes the file if it has no name.
-Result<> tidy_file(Mount& mount, const HeldLock& held);
 
 // Runs transactions from `next` until `step`, which moves its cursor on, reaches `end`.
 Result<Descriptor> in_steps(Mount& mount, const HeldLock& held, uint64_t next, uint64_t end,
@@ -50,5 +39,6 @@ Result<Descriptor> in_steps(Mount& mount, const HeldLock& held, uint64_t next, u
 // One mapping of a file, within a transaction.
 Result<Mapping> get_mapping(Node& node, VolumeOffset leaf, uint64_t index);
 Result<> set_mapping(Node& node, VolumeOffset leaf, uint64_t index, const Mapping& mapping);
+Result<> release_what_has_left(Node& node, const Mapping& before, const Mapping& after);
 
 }  // namespace vmfs

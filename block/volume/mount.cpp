@@ -118,7 +118,8 @@ void Mount::reap_if_crowded() {
         const auto seen = watcher.look((tenure().slot + step * slots / sample) % slots);
         if (seen && seen->claim.state != SlotState::free) taken.push_back(*seen);
     }
-    if (taken.size() > sample / 4 * size_t{3}) (void)recovery->recover_among(taken);
+    if (taken.size() > sample / 4 * size_t{3})
+        (void)recovery->recover_among(taken, timing.takeover());
 }
 
 void Mount::notify(const std::string& message) const {

@@ -59,6 +59,8 @@ struct VolumeCounters {
 };
 
 class Mount {
+    std::optional<Ledger> ledger_;  // first, since the others have pins in it
+
 public:
     Mount(Service& own_service, const Disk& volume_disk, Layout volume_layout,
           VolumeSettings own_settings);
@@ -124,7 +126,6 @@ private:
     bool admitted_ = false;
     std::unique_ptr<Member> owned_member_;
     std::atomic<Member*> member_{nullptr};
-    std::optional<Ledger> ledger_;
 };
 
 }  // namespace vmfs

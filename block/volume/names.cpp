@@ -2,8 +2,9 @@
 #include "volume/names.h"
 
 #include "base/safety.h"
-#include "volume/file_space.h"
+#include "volume/file_trim.h"
 #include "volume/notes.h"
+#include "volume/recovery.h"
 
 namespace vmfs {
 namespace {
@@ -97,6 +98,7 @@ Result<> unlink_held(Directory& directory, std::string_view name, const HeldLock
 // The name is gone already, so damage here is no reason to fail.
 Result<> free_unlinked(Mount& mount, const HeldLock& held, const VolumePath& path) {
     auto freed = tidy_file(mount, held);
+    if (!freed) mount.recovery->put_off_deleting(held.file);
     if (!failed_with(freed, Code::corrupt)) return freed;
     mount.notify(fmt::format(
         "{} was damaged; 'vmfsctl check --repair' returns the rest of its space", path.text()));

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // OpenFile's lock, size and commits, on the volume's loop.
 #include "volume/open_file.h"
+#include "volume/file_trim.h"
+#include "volume/recovery.h"
 
 #include "base/safety.h"
 #include "base/text.h"
@@ -184,9 +186,13 @@ Result<> OpenFile::clear_tail() {
 
 Result<> OpenFile::prepare_for_writing() {
     Descriptor descriptor = TRY(read_descriptor(mount_.disk, id()));
-    // Another member may have taken a snapshot while the lock was shared.
-    may_share_ = descriptor.has(Descriptor::may_share);
+    // Another member may have taken a snapshot while the lock was shared. If it was the first,
+    // the reads in flight are not counted, and must end before a write can free a block.
+    const bool could_share = std::exchange(may_share_, descriptor.has(Descriptor::may_share));
     io_.set_sharing(may_share_);
+    if (may_share_ && !could_share) {
+        const Solitude after_those_reads(*this);
+    }
     if (descriptor.flags != 0 && (descriptor.flags & Descriptor::unlinked) == 0) {
         const Solitude alone(*this);
         io_.reset(descriptor.size);
@@ -338,6 +344,8 @@ Result<> OpenFile::resize_alone(uint64_t size, std::optional<Provision> provisio
     if (size < old_size) {
         if (auto cleared = clear_tail(); !tail_is_dirty_) TRY(mount_.vital(std::move(cleared)));
     }
+    // Blocks may be left past the end, so a write there must come this way first.
+    if (!resized) tail_is_dirty_ = true;
     return about(path_, resized);
 }
 
@@ -390,6 +398,7 @@ Result<> OpenFile::close() {
     if (mode_.exchange(LockMode::free) == LockMode::exclusive) {
         auto tidied = result ? return_spares(mount_, held_, Wear::unused) : Result<>();
         if (tidied) tidied = tidy_file(mount_, held_);
+        if (!tidied) mount_.recovery->put_off_deleting(id());
         if (result) result = std::move(tidied);
     }
     io_.reset(0);

@@ -120,7 +120,7 @@ private:
     std::atomic<uint64_t> lock_generation_{0};
     std::atomic<bool> is_tree_{false};
     std::atomic<bool> annex_is_current_{false};
-    std::atomic<bool> tail_is_dirty_{false};  // there was no space to clear it
+    std::atomic<bool> tail_is_dirty_{false};  // growth could uncover old bytes
     std::atomic<bool> compacts_{true};
     uint64_t next_to_compact_ = 0;  // a leaf
     bool may_share_ = false;

@@ -3,6 +3,7 @@
 #include <shared_mutex>
 
 #include "base/text.h"
+#include "volume/file_trim.h"
 #include "volume/open_file.h"
 #include "volume/unlocked_file.h"
 

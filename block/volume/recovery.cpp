@@ -6,17 +6,17 @@
 #include "cluster/critical_section.h"
 #include "lun/reservations.h"
 #include "volume/file_locks.h"
-#include "volume/file_space.h"
+#include "volume/file_trim.h"
 #include "volume/journal.h"
 
 namespace vmfs {
 
 void Recovery::announce(const Sighting& quiet) {
+    if (quiet.quiet < mount_.timing.overdue()) return;
+    if (quiet.claim.linger_ms > 0) mount_.service.note_lingering();
     constexpr size_t most_remembered = 2 * size_t{most_slots};
     if (announced_.size() > most_remembered) announced_.clear();
-    if (quiet.quiet < mount_.timing.overdue() ||
-        !announced_.emplace(quiet.tenure(), quiet.pulse).second)
-        return;
+    if (!announced_.emplace(quiet.tenure(), quiet.pulse).second) return;
     mount_.notify(
         fmt::format("waiting up to {} to take over from {}, whose heartbeat has stopped",
                     human_duration(std::max(mount_.watcher.takeover_of(quiet) - quiet.quiet, 0ns)),
@@ -110,11 +110,34 @@ Result<> Recovery::return_file(Tenure dead, VolumeOffset descriptor) {
     const bool unfinished =
         found.kind != FileKind::free && (found.flags != 0 || found.has_spares());
     if (!lock.is_owned_by(dead) && !unfinished) return {};
-    const auto held = TRY(mount_.file_locks->acquire_abandoned({descriptor, found.serial}));
-    if (!held) return {};
+    TRY(tidy_abandoned({descriptor, found.serial}));
+    return {};
+}
+
+Result<bool> Recovery::tidy_abandoned(FileId file) {
+    const auto held = TRY(mount_.file_locks->acquire_abandoned(file));
+    if (!held) return false;
     auto tidied = tidy_file(mount_, *held);
     TRY(mount_.file_locks->release(*held));
-    return tidied;
+    return tidied.map([] { return true; });
+}
+
+void Recovery::put_off_deleting(FileId file) {
+    // A file that is held is listed already, so this writes nothing and cannot fail.
+    if (auto pin = mount_.ledger().pin(file.address)) half_deleted_[file] = std::move(*pin);
+}
+
+Result<> Recovery::finish_deleting() {
+    for (auto next = half_deleted_.begin(); next != half_deleted_.end();) {
+        const FileId file = next->first;
+        auto done = read_descriptor(mount_.disk, file).and_then([&](const Descriptor& found) {
+            return (found.flags & Descriptor::unlinked) != 0 ? tidy_abandoned(file) : true;
+        });
+        // What is damaged is left to check.
+        if (failed_with(done, Code::not_found) || failed_with(done, Code::corrupt)) done = true;
+        next = TRY(std::move(done)) ? half_deleted_.erase(next) : std::next(next);
+    }
+    return {};
 }
 
 Result<> Recovery::clean_up(Tenure dead) {
@@ -141,17 +164,18 @@ Result<> Recovery::clean_up(Tenure dead) {
 }
 
 Result<std::vector<Sighting>> Recovery::recover_all() {
-    return recover_among(TRY(mount_.watcher.look_at_all()));
+    return recover_among(TRY(mount_.watcher.look_at_all()),
+                         mount_.timing.takeover() + longest_linger);
 }
 
-Result<std::vector<Sighting>> Recovery::recover_among(const std::vector<Sighting>& suspects) {
-    const auto members =
-        TRY(mount_.watcher.survey(suspects, mount_.timing.takeover(), [&](const auto& so_far) {
-            for (const MemberReport& report : so_far) {
-                if (report.liveness == Liveness::silent) announce(report.last);
-            }
-            return false;
-        }));
+Result<std::vector<Sighting>> Recovery::recover_among(const std::vector<Sighting>& suspects,
+                                                      Duration limit) {
+    const auto members = TRY(mount_.watcher.survey(suspects, limit, [&](const auto& so_far) {
+        for (const MemberReport& report : so_far) {
+            if (report.liveness == Liveness::silent) announce(report.last);
+        }
+        return false;
+    }));
     std::vector<Sighting> recovered;
     for (const MemberReport& report : members) {
         if (report.liveness != Liveness::dead) continue;

@@ -6,8 +6,10 @@
 // with the ordinary code, and frees its slot.
 #pragma once
 
+#include <map>
 #include <set>
 
+#include "volume/descriptor.h"
 #include "volume/mount.h"
 
 namespace vmfs {
@@ -27,17 +29,30 @@ public:
 
     // Watches every member, and takes over from all that are dead. Returns those.
     Result<std::vector<Sighting>> recover_all();
-    Result<std::vector<Sighting>> recover_among(const std::vector<Sighting>& suspects);
+    // It gives up on those that are not yet dead after a silence of `limit`.
+    Result<std::vector<Sighting>> recover_among(const std::vector<Sighting>& suspects,
+                                                Duration limit);
+
+    // For a file that this member still holds, and has failed to tidy. If it has no name, only the
+    // ledger leads to its space, so it stays there.
+    void put_off_deleting(FileId file);
+    // Tries those again. One task at a time.
+    Result<> finish_deleting();
+    // While there are any, the member must keep its slot, so that a takeover finds them.
+    [[nodiscard]] bool has_half_deleted() const { return !half_deleted_.empty(); }
 
 private:
     Result<bool> replay(const Sighting& dead);
     Result<> return_file(Tenure dead, VolumeOffset descriptor);
+    // Returns false if a living member has the file.
+    Result<bool> tidy_abandoned(FileId file);
     void announce(const Sighting& quiet);
 
     Mount& mount_;
     TaskMutex replaying_;
     TaskMutex cleaning_;
     std::set<std::pair<Tenure, uint64_t>> announced_;
+    std::map<FileId, Ledger::Pin> half_deleted_;
 };
 
 }  // namespace vmfs

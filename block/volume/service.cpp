@@ -20,13 +20,16 @@ bool Service::await(Wait wait, const std::function<bool(Instant)>& done) {
     if (wait >= Wait::takeover) budget += 2 * takeover_;
     while (true) {
         const uint64_t progress = progress_;
+        const uint64_t lingering = lingering_;
         Patience patience(lun_.runtime(), budget, lun_.timing().tick);
         do {
             if (done(patience.next_look())) return true;
             // An outage ends every wait. A job that fails at once still gets to say why.
             if (lun_.bounded().patience == 0s) return done(lun_.runtime().now() + 50ms);
         } while (!patience.exhausted());
-        if (wait != Wait::progress || progress == progress_) return false;
+        const bool goes_on = (wait >= Wait::takeover && lingering != lingering_) ||
+                             (wait == Wait::progress && progress != progress_);
+        if (!goes_on) return false;
     }
 }
 

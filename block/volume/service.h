@@ -14,7 +14,7 @@ namespace vmfs {
 enum class Wait {
     glance,    // for a second, and not at all during an outage
     request,   // for the I/O timeout
-    takeover,  // for that, and for two takeovers
+    takeover,  // for that and two takeovers, and again while a silent member lingers
     progress,  // the same, and again for as long as the volume gets work done
 };
 
@@ -34,6 +34,8 @@ public:
     }
 
     void note_progress() { progress_++; }
+    // Says that a job is watching a silent member whose takeover time is longer than usual.
+    void note_lingering() { lingering_++; }
 
     // Returns false if jobs are still running when the wait is over.
     bool drain(Wait wait);
@@ -47,6 +49,7 @@ private:
     Loop& loop_;
     const Duration takeover_;
     std::atomic<uint64_t> progress_{0};
+    std::atomic<uint64_t> lingering_{0};
     std::mutex mutex_;
     Condition idle_;
     size_t jobs_ = 0;

@@ -3,6 +3,7 @@
 
 #include "base/safety.h"
 #include "volume/file_space.h"
+#include "volume/file_trim.h"
 #include "volume/leaf_reader.h"
 #include "volume/pointer_tree.h"
 #include "volume/share_counts.h"

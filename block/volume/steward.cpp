@@ -3,6 +3,7 @@
 
 #include "base/safety.h"
 #include "volume/allocator.h"
+#include "volume/recovery.h"
 
 namespace vmfs {
 namespace {
@@ -182,7 +183,7 @@ void Steward::run() {
         lock.unlock();
         Result<> result;
         if (std::exchange(is_survey_due_, false) || runtime.now() >= next_survey) {
-            result = survey();
+            result = survey().and_then([&] { return mount_.recovery->finish_deleting(); });
             next_survey = runtime.now() + survey_interval;
         } else if (!due_.empty() && runtime.now() >= next_unmap) {
             const auto bytes = unmap_some();

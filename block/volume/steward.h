@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // What a member does for the volume as a whole, in the background: it gives freed blocks back to
-// the array, warns of low space, and notices growth.
+// the array, warns of low space, notices growth, and finishes deletions that have failed.
 //
 // A cluster records which of its free blocks await UNMAP, so a crash loses none. The UNMAP is sent
 // under the cluster's lock, with the lease of any write: nobody can be given the block before the

@@ -111,9 +111,8 @@ Result<std::vector<ClusterGlimpse>> read_group(const Disk& disk, const SystemFil
         if (!disk.verify(*record, Cluster::type, address))
             record = disk.read(address, Cluster::type);
         if (!record && record.error().code != Code::corrupt) return Failure(record.error());
-        glimpses.push_back(
-            {first + step, records[2 * step],
-             record ? decode_cluster(*record, file, first + step) : Failure(record.error())});
+        glimpses.push_back({first + step, record ? decode_cluster(*record, file, first + step)
+                                                 : Failure(record.error())});
     }
     return glimpses;
 }

@@ -126,7 +126,6 @@ struct Seat {
 // What a group's one read showed of a cluster. It was read without the lock.
 struct ClusterGlimpse {
     uint64_t index;
-    Record lock;
     Result<Cluster> cluster;
 };
 Result<std::vector<ClusterGlimpse>> read_group(const Disk& disk, const SystemFile& file,

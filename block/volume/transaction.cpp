@@ -39,11 +39,36 @@ Result<std::optional<Transaction::Guard>> Transaction::look_at(VolumeOffset addr
     return Guard{Hold::watched, image, lock};
 }
 
+Result<> Transaction::read_ahead(VolumeOffset first_lock, size_t locks) {
+    if (ahead_.contains(first_lock)) return {};
+    // A command reads its sectors in no order, and a record must be read after its lock.
+    const auto earlier = TRY(disk_.read_raw(first_lock, 2 * locks));
+    const auto later = TRY(disk_.read_raw(first_lock, 2 * locks));
+    for (size_t at = 0; at < later.size(); at += 2)
+        ahead_[disk_.after(first_lock, at)] = {earlier[at], later[at + 1]};
+    return {};
+}
+
+// Nothing, unless the lock was plainly free and both were read whole.
+std::optional<Transaction::Guard> Transaction::use_read_ahead(VolumeOffset address) {
+    const auto pair = ahead_.extract(address);
+    if (!pair) return std::nullopt;
+    const auto& [image, record] = pair.mapped();
+    const auto lock = decode<DiskLock>(image);
+    if (!disk_.verify(image, DiskLock::type, address) || !lock || lock->mode != LockMode::free ||
+        !disk_.verify(record, Cluster::type, disk_.after(address, 1)))
+        return std::nullopt;
+    RARE("a cluster was read ahead");
+    records_.try_emplace(record.address(), Entry{record});
+    return Guard{Hold::watched, image, *lock};
+}
+
 Result<> Transaction::guard(VolumeOffset lock) {
     needed_.insert(lock);
     if (guards_.contains(lock)) return {};
     bool worth_waiting = false;
-    const auto found = TRY(look_at(lock, worth_waiting));
+    auto found = use_read_ahead(lock);
+    if (!found) found = TRY(look_at(lock, worth_waiting));
     if (!found) return conflict();
     Guard& guard = guards_.emplace(lock, *found).first->second;
     return mount_.settings.locks_plainly && mount_.member() != nullptr ? take({&guard})
@@ -280,7 +305,10 @@ Result<> with_volume_lock(Mount& mount, const std::function<Result<>()>& work) {
     Result<> outcome;
     TRY(run_transaction(mount, [&](Transaction& transaction) {
         transaction.while_locked([&] {
-            outcome = mount.refresh_layout().and_then([&](const Layout*) { return work(); });
+            // Other work goes on with the layout that it knows if the superblock is damaged.
+            outcome = mount.disk.read<Superblock>(primary_area)
+                          .and_then([&](const Superblock&) { return mount.refresh_layout(); })
+                          .and_then([&](const Layout*) { return work(); });
             return Result<>();
         });
         return transaction.guard(mount.layout().superblock.volume_lock());

@@ -31,6 +31,9 @@ public:
 
     // Comes before any read of what the lock guards. Code::contended if it is taken.
     Result<> guard(VolumeOffset lock);
+    // Reads the locks and records of neighbouring clusters, for guard() and read() to use. It
+    // takes two commands, and none if it has the first already.
+    Result<> read_ahead(VolumeOffset first_lock, size_t locks);
     // For a lock that the member already holds exclusively.
     void adopt(VolumeOffset lock, uint64_t generation);
     [[nodiscard]] bool is_guarding(VolumeOffset lock) const { return guards_.contains(lock); }
@@ -83,6 +86,7 @@ private:
     explicit Transaction(Mount& mount) : mount_(mount), disk_(mount.disk) {}
 
     Result<std::optional<Guard>> look_at(VolumeOffset lock, bool& worth_waiting);
+    std::optional<Guard> use_read_ahead(VolumeOffset lock);
     Result<> acquire_in_order(const std::set<VolumeOffset>& locks);
     Result<> take(const std::vector<Guard*>& guards);
     Result<> upgrade();
@@ -97,6 +101,7 @@ private:
     std::map<VolumeOffset, Guard> guards_;
     std::set<VolumeOffset> needed_;  // every lock that it has asked for
     std::map<VolumeOffset, Entry> records_;
+    std::map<VolumeOffset, std::pair<Record, Record>> ahead_;  // a lock, and then its record
     std::vector<std::pair<VolumeOffset, Buffer>> data_;
     std::vector<Record> prepared_;
     size_t journaled_ = 0;

@@ -42,15 +42,23 @@ Result<> Volume::prepare() {
 
 Volume::~Volume() {
     mount_.steward->stop();
-    if (service_.drain(Wait::progress) && member() != nullptr && lun_->lease().not_revoked()) {
-        // What is left stays marked in the clusters, for another member.
+    const auto is_at_rest = [this](Wait wait) {
+        return service_.drain(wait) && member() != nullptr && lun_->lease().not_revoked();
+    };
+    if (is_at_rest(Wait::progress)) {
         (void)call(Wait::progress, [](Mount& mount) {
+            (void)mount.recovery->finish_deleting();
+            // What is left stays marked in the clusters, for another member.
             const bool finishes = mount.settings.unmap_rate == VolumeSettings::unlimited;
             return mount.steward->finish_unmapping(finishes ? forever : mount.runtime.now() + 1s);
         });
     }
-    if (service_.drain(Wait::glance) && member() != nullptr && lun_->lease().not_revoked()) {
-        (void)call(Wait::request, [](Mount& mount) { return mount.member()->leave(); });
+    if (is_at_rest(Wait::glance)) {
+        (void)call(Wait::request, [](Mount& mount) {
+            if (!mount.recovery->has_half_deleted()) return mount.member()->leave();
+            mount.notify("a deleted file still takes space; 'vmfsctl recover' frees it");
+            return Result<>();
+        });
     }
     lun_->shut_down();
     service_.drain();

@@ -38,6 +38,19 @@ TEST(a_volume_of_256_tib_holds_a_file_of_64_tib) {
     });
 }
 
+// It takes 443 clusters, each of which is locked, written and unlocked.
+TEST(a_thick_file_of_100_gib_takes_four_commands_for_each_cluster) {
+    const auto count_commands = [](Rig& rig) {
+        const Peer peer = rig.peer();
+        rig.array.commands.clear();
+        MUST(make_file(peer, "/thick", 100 * GiB, Provision::thick)->close());
+        uint64_t commands = 0;
+        for (const auto& [op, count] : rig.array.commands) commands += count;
+        CHECK(commands < uint64_t{4} * 443);
+    };
+    in_both_locking_modes(count_commands, 110 * GiB);
+}
+
 TEST(opening_one_of_100000_files_reads_no_more_than_opening_the_only_one) {
     on_volume({.size = TiB}, {}, [](Rig& rig) {
         constexpr uint64_t count = 100'000;

@@ -214,6 +214,40 @@ TEST(a_death_while_a_shared_leaf_is_copied_loses_and_leaks_nothing) {
     });
 }
 
+TEST(a_slow_read_from_before_the_first_snapshot_never_sees_the_next_owner_of_its_block) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        const Peer other = rig.peer();
+        const auto file = make_file(peer, "/f", 2 * MiB);
+        MUST(fill(*file, 0, MiB, 1));
+        MUST(file->change_lock(LockMode::shared));
+        bool is_sent = false;
+        peer.host->on_send = [&] {
+            if (!std::exchange(is_sent, true)) rig.process.sleep(2s);
+        };
+        std::array<uint8_t, 4096> found{};
+        TaskGroup reading(rig.process, 1);
+        MUST(reading.start([&] { return file->read(0, Bytes(found)); }));
+        rig.process.sleep(1ms);
+        CHECK(is_sent);
+        const auto source = MUST(other->open_file(path_of("/f"), LockMode::shared));
+        const auto snapshot = take_snapshot(other, *source, "/s");
+        // The snapshot copies the leaf, so the file will not wait for its readers to do that.
+        MUST(fill(*snapshot, MiB, 4096, 3));
+        MUST(snapshot->close());
+        MUST(source->close());
+        MUST(file->change_lock(LockMode::exclusive));
+        MUST(fill(*file, 0, MiB, 1));
+        MUST(file->flush());
+        MUST(other->remove(path_of("/s")));
+        const uint64_t rest = free_bytes(other);
+        const auto next = make_file(other, "/next", rest, Provision::thick);
+        for (uint64_t at = 0; at < rest; at += MiB) MUST(fill(*next, at, 4096, 2));
+        MUST(reading.wait());
+        CHECK_EQ(found[0], 1);
+    });
+}
+
 TEST(a_write_to_a_shared_block_of_a_full_volume_fails_and_changes_nothing) {
     on_volume([](Rig& rig) {
         const Peer peer = rig.peer();

@@ -100,6 +100,59 @@ TEST(an_array_whose_pool_is_full_gives_no_space_and_costs_no_slot) {
     });
 }
 
+// In these two, the first transaction fits the part of the journal that the array has space
+// behind, and the second does not.
+TEST(a_deletion_that_a_full_pool_cuts_short_is_finished_later) {
+    enum class By { leaving, resident, takeover };
+    for (const By by : {By::leaving, By::resident, By::takeover}) {
+        for (const bool is_open : {false, true}) {
+            on_volume({.size = 256 * MiB}, {}, [&](Rig& rig) {
+                const Peer maker = rig.peer();
+                const uint64_t all = free_bytes(maker);
+                MUST(make_file(maker, "/f", 200 * MiB, Provision::thick)->close());
+                Peer peer = rig.peer_with({.is_resident = by == By::resident});
+                auto file = MUST(peer->open_file(path_of("/f"), LockMode::exclusive));
+                MUST(file->set_attributes({}, 0));
+                if (!is_open) MUST(file->close());
+                rig.array.is_pool_full = true;
+                CHECK_FAILS(is_open ? file->remove(path_of("/f")) : peer->remove(path_of("/f")),
+                            Code::no_space, "behind the LUN is full");
+                file.reset();
+                CHECK_FAILS(peer->stat(path_of("/f")), Code::not_found, "");
+                if (by == By::takeover) peer.volume.reset();
+                rig.array.is_pool_full = false;
+                if (by == By::leaving) peer.volume.reset();
+                if (by == By::resident) rig.process.sleep(1min);
+                CHECK_EQ(MUST(rig.peer()->recover()).size(), by == By::takeover ? 1 : 0);
+                CHECK_EQ(free_bytes(rig.peer()), all);
+                rig.must_be_sound();
+            });
+        }
+    }
+}
+
+TEST(what_a_shrink_could_not_free_does_not_come_back_when_the_file_grows) {
+    for (const bool grows_by_writing : {true, false}) {
+        on_volume({.size = 256 * MiB}, {}, [&](Rig& rig) {
+            const Peer maker = rig.peer();
+            auto file = make_file(maker, "/f", 96 * MiB);
+            for (uint64_t at = 0; at < 96 * MiB; at += MiB) MUST(fill(*file, at, 4096, 1));
+            MUST(file->close());
+            const Peer peer = rig.peer();
+            const auto same = MUST(peer->open_file(path_of("/f"), LockMode::exclusive));
+            MUST(same->set_attributes({}, 0));
+            rig.array.is_pool_full = true;
+            CHECK_FAILS(same->resize(MiB), Code::no_space, "behind the LUN is full");
+            rig.array.is_pool_full = false;
+            CHECK_EQ(MUST(same->size()), MiB);
+            MUST(grows_by_writing ? fill(*same, 95 * MiB, 4096, 2) : same->resize(96 * MiB));
+            CHECK(holds(*same, 0, 4096, 1) && holds(*same, 50 * MiB, 4096, 0));
+            MUST(same->close());
+            rig.must_be_sound();
+        });
+    }
+}
+
 TEST(zeroing_and_copying_are_right_whether_the_array_offloads_pretends_or_fails) {
     for (const auto& [offloading, failure_odds] :
          {std::pair(Offloading::real, 0), std::pair(Offloading::real, 3),
@@ -173,14 +226,20 @@ TEST(what_a_client_writes_to_opened_blocks_reaches_the_file_and_not_its_snapshot
     });
 }
 
-TEST(the_locks_of_a_member_that_lingers_outlast_its_death_by_that_long) {
-    on_volume([](Rig& rig) {
-        make_file(rig.peer(), "/f", MiB);
-        const Peer lender = rig.peer_with({.linger = 30s});
-        const auto lent = MUST(lender->open_file(path_of("/f"), LockMode::shared));
-        lender.kill();
-        const Instant death = rig.process.now();
-        MUST(rig.peer()->remove(path_of("/f")));
-        CHECK(rig.process.now() - death >= 50s);
-    });
+TEST(a_member_that_lingers_is_taken_over_that_much_later_by_whoever_waits) {
+    const std::array<std::function<void(const Peer&)>, 3> waits{
+        [](const Peer& peer) { MUST(peer->remove(path_of("/f"))); },
+        [](const Peer& peer) { MUST(peer->open_file(path_of("/f"), LockMode::exclusive)); },
+        [](const Peer& peer) { CHECK_EQ(MUST(peer->recover()).size(), 1); }};
+    for (const auto& wait : waits) {
+        on_volume([&](Rig& rig) {
+            make_file(rig.peer(), "/f", MiB);
+            const Peer lender = rig.peer_with({.linger = 3min});
+            const auto lent = MUST(lender->open_file(path_of("/f"), LockMode::shared));
+            lender.kill();
+            const Instant death = rig.process.now();
+            wait(rig.peer());
+            CHECK_EQ((rig.process.now() - death) / 10s, 20);
+        });
+    }
 }

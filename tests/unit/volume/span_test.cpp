@@ -122,6 +122,21 @@ TEST(a_member_that_loses_its_lease_while_spanning_leaves_the_lun_alone) {
     });
 }
 
+TEST(a_member_that_cannot_read_the_superblock_does_not_grow_over_what_another_has_added) {
+    on_named_volume([](Rig& rig) {
+        const Peer unaware = rig.peer();
+        MUST(unaware->join());
+        const auto second = span_with_file(rig);
+        rig.damage(primary_area);
+        CHECK_FAILS(unaware->span(opener_of(*second, unaware), false), Code::corrupt, "superblock");
+        rig.array.info.size += 32 * MiB;
+        CHECK_FAILS(unaware->grow(), Code::corrupt, "superblock");
+        rig.damage(primary_area);  // which undoes it
+        CHECK(has_the_file(*rig.peer().volume));
+        rig.must_be_sound();
+    });
+}
+
 TEST(a_missing_shrunken_or_foreign_lun_is_named) {
     on_named_volume([](Rig& rig) {
         const auto second = span_with_file(rig);
