@@ -296,9 +296,13 @@ Result<> Lun::flush(const Terms& terms) {
 }
 
 Result<> Lun::write_durably(std::span<const SectorWrite> writes, const Terms& terms) {
-    if (writes.empty()) return {};
-    if (writes.size() == 1)
-        return write(writes[0].offset, writes[0].data, Durability::forced, terms);
+    // For a few, FUA saves the round trip of a flush.
+    constexpr size_t most_forced = 4;
+    if (writes.size() <= (info().has_fua ? most_forced : 1)) {
+        return for_each_parallel(runtime_, writes.size(), most_forced, [&](size_t index) {
+            return write(writes[index].offset, writes[index].data, Durability::forced, terms);
+        });
+    }
     std::vector<Lun*> touched;
     for (const SectorWrite& write : writes) {
         Lun* part = TRY(part_at(write.offset));

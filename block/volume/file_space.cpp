@@ -167,6 +167,7 @@ Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
         const auto supply = [&] {
             return use_spare(file.spare_pages, node.layout().size_of(Resource::pointer_block), {});
         };
+        node.transaction().pass_on_records();
         file.size = std::max(file.size, size);
         node.touch();
         for (; next < mappings.size() && node.transaction().has_room(); next++) {

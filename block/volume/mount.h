@@ -58,6 +58,14 @@ struct VolumeCounters {
     std::atomic<uint64_t> takeovers{0};
 };
 
+// The records of one file, as the member's last commit left them. Nobody else can change them
+// while that generation of the file's lock lasts.
+struct KnownRecords {
+    VolumeOffset lock = {};
+    uint64_t generation = 0;
+    std::vector<std::pair<VolumeOffset, Record>> records = {};
+};
+
 class Mount {
     std::optional<Ledger> ledger_;  // first, since the others have pins in it
 
@@ -107,6 +115,7 @@ public:
     const std::unique_ptr<Steward> steward;
     Offloads offloads;
     TaskMutex journal_turn;
+    KnownRecords known_records;
     std::array<std::optional<Seat>, all_resources.size()> allocation_cursors;
     VolumeCounters counters;
 

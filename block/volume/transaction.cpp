@@ -77,6 +77,19 @@ Result<> Transaction::guard(VolumeOffset lock) {
 
 void Transaction::adopt(VolumeOffset lock, uint64_t generation) {
     guards_.insert_or_assign(lock, Guard{Hold::adopted, {}, {.generation = generation}});
+    const KnownRecords& known = mount_.known_records;
+    if (known.lock != lock || known.generation != generation) return;
+    for (const auto& [address, record] : known.records)
+        records_.try_emplace(address, Entry{record});
+}
+
+void Transaction::keep_records() {
+    constexpr size_t most_kept = size_t{4} * records_per_page;
+    if (!keeps_records_ || guards_.size() != 1 || records_.size() > most_kept) return;
+    const auto& [lock, guard] = *guards_.begin();
+    KnownRecords& known = mount_.known_records = {lock, guard.lock.generation};
+    known.records.reserve(records_.size());
+    for (const auto& [address, entry] : records_) known.records.emplace_back(address, entry.record);
 }
 
 void Transaction::unguard(VolumeOffset lock) {
@@ -255,7 +268,9 @@ Result<> Transaction::commit() {
     TRY(upgrade());
     if (work_) TRY(work_());
     if (journaled_ == 0) return {};
+    mount_.known_records = {};
     TRY(write_out());
+    keep_records();
     mount_.counters.transactions++;
     for (const auto& listener : listeners_) listener();
     return {};

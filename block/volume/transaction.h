@@ -36,6 +36,9 @@ public:
     Result<> read_ahead(VolumeOffset first_lock, size_t locks);
     // For a lock that the member already holds exclusively.
     void adopt(VolumeOffset lock, uint64_t generation);
+    // For one that reads nothing outside its guards. If the adopted lock is the only one, the
+    // next transaction under it need not read the same records again.
+    void pass_on_records() { keeps_records_ = true; }
     [[nodiscard]] bool is_guarding(VolumeOffset lock) const { return guards_.contains(lock); }
     // Takes back guard(), for a lock under which nothing was changed or relied on.
     void unguard(VolumeOffset lock);
@@ -93,6 +96,7 @@ private:
     Result<> validate();
     Result<> commit();
     Result<> write_out();
+    void keep_records();
     Result<> unlock();
     void journal(Entry& entry, VolumeOffset lock);
 
@@ -105,6 +109,7 @@ private:
     std::vector<std::pair<VolumeOffset, Buffer>> data_;
     std::vector<Record> prepared_;
     size_t journaled_ = 0;
+    bool keeps_records_ = false;
     std::function<Result<>()> work_;
     std::vector<std::function<void()>> listeners_;
 };

@@ -55,6 +55,31 @@ TEST(random_requests_of_any_alignment_match_a_plain_array) {
     }
 }
 
+TEST(a_commit_after_another_reads_nothing_unless_the_file_has_changed_in_between) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        const auto file = make_file(peer, "/f", GiB);
+        const auto reads_to_commit = [&](uint8_t grain) {
+            MUST(fill(*file, grain * grain_size, grain_size, grain));
+            rig.array.commands.clear();
+            MUST(file->flush());
+            return rig.array.commands[Op::read];
+        };
+        reads_to_commit(1);
+        reads_to_commit(2);
+        CHECK_EQ(reads_to_commit(3), 0U);
+        MUST(file->resize(2 * GiB, Provision::thin));
+        CHECK(reads_to_commit(4) > 0);
+        MUST(file->close());
+        const Peer other = rig.peer();
+        const auto again = MUST(other->open_file(path_of("/f"), LockMode::shared));
+        CHECK_EQ(again->size(), 2 * GiB);
+        for (uint8_t grain = 1; grain <= 4; grain++)
+            CHECK(holds(*again, grain * grain_size, grain_size, grain));
+        MUST(again->close());
+    });
+}
+
 TEST(a_first_write_is_one_command_and_the_rest_of_its_block_reads_as_zeros) {
     on_volume([](Rig& rig) {
         const Peer peer = rig.peer();
