@@ -94,6 +94,7 @@ void Destager::gather() {
     for (; taken_ < last() && window_bytes_ < batch * batch_bytes_each; taken_++) {
         const Serial serial = taken_ + 1;
         const Change& change = change_at(serial);
+        if (is_far_from_its_turn(serial, change)) break;
         Serial after = 0;
         for (const Piece& piece : window_) {
             if (overlap(piece.range, change)) after = std::max(after, piece.serials.back());
@@ -114,6 +115,13 @@ void Destager::gather() {
         }
         window_bytes_ += payload_of(change);
     }
+}
+
+// It must follow a piece that must itself wait for a flush, so reading it now would gain nothing.
+bool Destager::is_far_from_its_turn(Serial serial, const Change& change) const {
+    return std::ranges::any_of(window_, [&](const Piece& piece) {
+        return piece.after_durable > durable_ && piece.serials.front() <= serial - change.lag;
+    });
 }
 
 bool Destager::merge(std::list<Piece>::iterator fresh, Serial serial, const Change& change) {

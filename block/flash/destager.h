@@ -64,6 +64,7 @@ private:
     Change& change_at(Serial serial) { return backlog_[serial - durable_ - 1]; }
     [[nodiscard]] size_t batch_now() const;
     void gather();
+    [[nodiscard]] bool is_far_from_its_turn(Serial serial, const Change& change) const;
     bool merge(std::list<Piece>::iterator fresh, Serial serial, const Change& change);
     [[nodiscard]] bool may_start(const Piece& piece) const;
     void carry(Lock& lock, Piece& piece);
