@@ -189,7 +189,7 @@ void PeerServer::detach(uint64_t copy) {
 }
 
 Result<> PeerServer::check_reach(const Label& label) {
-    const auto vault = TRY(disks_.read_vault(label.recipe));
+    const auto vault = TRY(disks_.read_vault(label.recipe.seeking(label.generation.disk)));
     if (vault && vault->generation.disk == label.generation.disk) return {};
     return fail(Code::invalid, "from here, {} is another disk, or has no vault",
                 label.recipe.name());
