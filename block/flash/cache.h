@@ -125,6 +125,7 @@ private:
     Result<> change_directly(Lock& lock, Kind kind, uint64_t offset, uint64_t length, IoVector data,
                              bool forced);
     [[nodiscard]] Duration delay() const;
+    void throttle(Lock& lock, Instant start);
 
     Context context_;
     const Listener listener_;
@@ -161,6 +162,7 @@ private:
     Flights flights_;
     unsigned direct_writes_ = 0;
     uint64_t fill_bytes_ = 0;
+    bool is_delaying_ = false;
     Instant throttled_until_;
     Status reported_;
 };

@@ -34,7 +34,7 @@ Result<> Cache::flush() {
     }
     const auto journal = journal_;
     TRY(context_.await_lease(lock));
-    TRY(journal->promise(lock));
+    journal->promise(TRY(journal->make_durable(lock)));
     return context_.await_lease(lock);
 }
 
@@ -67,8 +67,19 @@ Result<> Cache::admit(Lock& lock) {
 
 Duration Cache::delay() const {
     if (phase_ != Phase::write_back) return 0s;
-    return delay_for(pressure_of(journal_->load(), context_.settings),
-                     journal_->destager.latency());
+    return delay_for(pressure_of(journal_->load(), context_.settings), journal_->destager.latency(),
+                     is_delaying_);
+}
+
+void Cache::throttle(Lock& lock, Instant start) {
+    const Duration least = delay();
+    is_delaying_ = least > 0s;
+    if (!is_delaying_) return;
+    RARE("flow control delays a write");
+    context_.counters.delayed_writes++;
+    if (start >= throttled_until_) context_.alert();
+    throttled_until_ = start + throttle_report_ticks * context_.settings.tick;
+    unlocked(lock, [&] { context_.runtime.sleep_until(start + least); });
 }
 
 Result<> Cache::change(Kind kind, uint64_t offset, uint64_t length, IoVector data, bool forced) {
@@ -76,32 +87,30 @@ Result<> Cache::change(Kind kind, uint64_t offset, uint64_t length, IoVector dat
     Lock lock(context_.mutex);
     if (!active_) return fail(Code::read_only, "the flash cache is inactive");
     if (borrower_) borrower_->note_write(offset, length);
-    std::shared_ptr<Journal> journal;
+    // Writes that wait side by side need no order, and so can go to the disk side by side.
+    std::shared_ptr<Journal> journal = journal_;
+    Serial after = journal ? journal->promised() : 0;
+    if (length == 0) return {};
     while (length > 0) {
         TRY(admit(lock));
         // Any earlier part is durable on the disk by now.
         if (phase_ <= Phase::starting)
             return change_directly(lock, kind, offset, length, data, forced);
-        journal = journal_;
-        const uint64_t taken = journal->append(kind, offset, length, data, forced);
+        if (std::exchange(journal, journal_) != journal_) after = 0;
+        const uint64_t taken = journal->append(kind, offset, length, data, forced, after);
         spoil_flights(offset, taken);
         offset += taken;
         length -= taken;
         if (kind == Kind::data) data = data.slice(taken, length);
     }
-    if (forced && journal) {
-        TRY(journal->promise(lock));
-        TRY(context_.await_lease(lock));
+    if (!forced) {
+        throttle(lock, start);
+        return {};
     }
-    if (const Duration least = delay(); least > 0s) {
-        RARE("flow control delays a write");
-        context_.counters.delayed_writes++;
-        if (start >= throttled_until_) context_.alert();
-        throttled_until_ = start + throttle_report_ticks * context_.settings.tick;
-        lock.unlock();
-        context_.runtime.sleep_until(start + least);
-    }
-    return {};
+    const Serial durable = TRY(journal->make_durable(lock));
+    throttle(lock, start);
+    journal->promise(durable);
+    return context_.await_lease(lock);
 }
 
 Result<> Cache::change_directly(Lock& lock, Kind kind, uint64_t offset, uint64_t length,

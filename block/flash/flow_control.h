@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Flow control: from three quarters of any limit, a write takes at least as long as one to the
-// disk, and at the limit four times as long. There, it also waits for room.
+// disk, and at the limit four times as long. There, it also waits for room. The delay ends at half.
 #pragma once
 
 #include <algorithm>
@@ -31,10 +31,13 @@ inline double pressure_of(const Load& load, const Settings& settings) {
          share(load.segments, load.most_segments + 1)});
 }
 
-inline Duration delay_for(double pressure, Duration disk_latency) {
+// A delay that came and went would let single writes race ahead. Each would then have to follow the
+// one before to the disk, and the destager would lose its width.
+inline Duration delay_for(double pressure, Duration disk_latency, bool is_delaying = false) {
     constexpr double trigger = 0.75;
-    if (pressure < trigger) return 0s;
-    const double factor = 1 + 3 * (std::min(pressure, 1.0) - trigger) / (1 - trigger);
+    constexpr double release = 0.5;
+    if (pressure < (is_delaying ? release : trigger)) return 0s;
+    const double factor = 1 + 3 * (std::clamp(pressure, trigger, 1.0) - trigger) / (1 - trigger);
     return std::chrono::duration_cast<Duration>(factor * disk_latency);
 }
 

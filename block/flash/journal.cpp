@@ -56,7 +56,8 @@ bool Journal::make_room() {
     return true;
 }
 
-uint64_t Journal::append(Kind kind, uint64_t offset, uint64_t length, IoVector data, bool forced) {
+uint64_t Journal::append(Kind kind, uint64_t offset, uint64_t length, IoVector data, bool forced,
+                         Serial after) {
     const Serial serial = destager.last() + 1;
     Frame* frame = open_frame();
     if (frame == nullptr) {
@@ -77,7 +78,7 @@ uint64_t Journal::append(Kind kind, uint64_t offset, uint64_t length, IoVector d
     }
     const Change change{
         offset,     static_cast<uint32_t>(std::min(length, most)),
-        next_slot_, static_cast<uint32_t>(std::min<Serial>(serial - promised_, UINT32_MAX)),
+        next_slot_, static_cast<uint32_t>(std::min<Serial>(serial - after, UINT32_MAX)),
         kind,       forced};
     if (kind == Kind::data) {
         const Bytes blocks = frame->buffer.blocks(1 + used, change.slots());
@@ -96,7 +97,8 @@ uint64_t Journal::append(Kind kind, uint64_t offset, uint64_t length, IoVector d
     if (pressure_of(load(), context_.settings) < 0.25) destager.give_way();
     destager.push(change);
     context_.counters.logged_writes++;
-    start_writer();
+    // Otherwise make_durable() comes next.
+    if (!forced || change.length < length) start_writer();
     return change.length;
 }
 
@@ -131,24 +133,30 @@ void Journal::start_writer() {
     writer_is_coming_ = true;
     context_.spawn_here([this, self = shared_from_this()](Lock& lock) {
         writer_is_coming_ = false;
-        write_frames(lock);
-        if (--writers_ == 0 && stopping_) context_.changed.notify_all();
+        while (write_frame(lock)) {
+        }
+        end_writer();
     });
 }
 
-void Journal::write_frames(Lock& lock) {
-    while (true) {
-        const auto next = std::ranges::find(frames_, false, &Frame::taken);
-        if (next == frames_.end()) return;
-        Frame& frame = *next;
-        frame.taken = true;
-        frame.forced = wanted_ >= frame.head.first;
-        frame.head.encode(generation_.token, frame.buffer.blocks(0, 1));
-        frame.written = to_all(lock, frame.forced ? Verb::write_durably : Verb::write,
-                               position_of(frame.slot), position_of(frame.replica_slot),
-                               frame.buffer.blocks(0, 1 + frame.head.checksums.size()));
-        note_written();
-    }
+void Journal::end_writer() {
+    if (--writers_ == 0 && stopping_) context_.changed.notify_all();
+}
+
+// Returns false if there was none.
+bool Journal::write_frame(Lock& lock) {
+    const auto next = std::ranges::find(frames_, false, &Frame::taken);
+    if (next == frames_.end()) return false;
+    Frame& frame = *next;
+    frame.taken = true;
+    frame.forced = wanted_ >= frame.head.first;
+    comes_singly_ = frame.head.changes.size() == 1;
+    frame.head.encode(generation_.token, frame.buffer.blocks(0, 1));
+    frame.written = to_all(lock, frame.forced ? Verb::write_durably : Verb::write,
+                           position_of(frame.slot), position_of(frame.replica_slot),
+                           frame.buffer.blocks(0, 1 + frame.head.checksums.size()));
+    note_written();
+    return true;
 }
 
 void Journal::note_written() {
@@ -211,25 +219,29 @@ const Error* Journal::breakage() {
     return breakage_ ? &*breakage_ : nullptr;
 }
 
-Result<> Journal::promise(Lock& lock) {
+Result<Serial> Journal::make_durable(Lock& lock) {
     const Serial serial = destager.last();
     wanted_ = serial;
-    start_writer();
     const auto is_sound = [&] { return !breakage_ && !footprint_->failure && !stopping_; };
+    // With no batch to wait for, a task of its own would only cost two turns of the loop.
+    if (comes_singly_ && writers_ == 0 && is_sound()) {
+        writers_++;
+        write_frame(lock);
+        end_writer();
+    }
+    start_writer();
     while (true) {
         synced_.wait_for(lock, [&] {
             return !is_sound() || durable_ >= serial || (written_ >= serial && !flushing_);
         });
-        if (!is_sound()) return await_close(lock);
-        if (durable_ >= serial) break;
+        if (!is_sound()) return await_close(lock).map([] { return Serial{0}; });
+        if (durable_ >= serial) return serial;
         const Serial target = written_;
         flushing_ = true;
         if (to_all(lock, Verb::flush, 0, 0, {})) durable_ = plain_ <= target ? written_ : target;
         flushing_ = false;
         synced_.notify_all();
     }
-    promised_ = std::max(promised_, serial);
-    return {};
 }
 
 // Only a clean vault keeps a copy that has missed a change from being replayed.

@@ -35,9 +35,15 @@ public:
     // Whether append() can take something now.
     bool make_room();
     // Takes the start of a change, and returns how many bytes. `data` is empty unless it has some.
-    uint64_t append(Kind kind, uint64_t offset, uint64_t length, IoVector data, bool forced);
-    // Returns when every change so far is durable on every copy, or the journal is closed.
-    Result<> promise(Lock& lock);
+    // It need not reach the disk after any change beyond `after`, an earlier value of promised().
+    uint64_t append(Kind kind, uint64_t offset, uint64_t length, IoVector data, bool forced,
+                    Serial after);
+    // Returns when every change so far is durable on every copy, or the journal is closed. The
+    // result is for promise().
+    Result<Serial> make_durable(Lock& lock);
+    // The guest is about to learn that these changes are durable, so later ones must follow them.
+    void promise(Serial serial) { promised_ = std::max(promised_, serial); }
+    [[nodiscard]] Serial promised() const { return promised_; }
 
     // From memory, the flash or a peer, whichever has them.
     Result<> read_slots(Lock& lock, Slot first, Bytes blocks) override;
@@ -73,7 +79,8 @@ private:
     [[nodiscard]] Slot replica_slot(const LiveSegment& live, Slot slot) const;
     void index_change(Serial serial, const Change& change);
     void start_writer();
-    void write_frames(Lock& lock);
+    void end_writer();
+    bool write_frame(Lock& lock);
     void note_written();
     Result<> to_peers(Message request, ConstBytes bytes);
     // To every copy at once. Returns whether all succeeded.
@@ -115,6 +122,7 @@ private:
     unsigned writers_ = 0;
     unsigned keepers_ = 0;  // the destager and the checkpoints
     bool writer_is_coming_ = false;
+    bool comes_singly_ = false;  // the last frame had one change
     bool flushing_ = false;
     bool stopping_ = false;
     bool closed_ = false;

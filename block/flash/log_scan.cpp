@@ -62,7 +62,9 @@ private:
         for (uint32_t at = 0; at < label_.segment_slots; at++) {
             auto head = frame_at(first, at);
             if (!head || at + head->checksums.size() >= label_.segment_slots) continue;
-            promised = std::max(promised, head->last() - head->changes.back().lag);
+            Serial serial = head->first;
+            for (const Change& change : head->changes)
+                promised = std::max(promised, serial++ - change.lag);
             tail.newest = std::max(tail.newest, head->last());
             const Serial next = tail.last() + 1;
             has_found_start = has_found_start || (head->first <= next && head->last() + 1 >= next);

@@ -68,6 +68,25 @@ TEST(a_long_burst_slows_to_the_disk_without_a_stall) {
     }
 }
 
+TEST(forced_writes_that_are_throttled_side_by_side_are_destaged_side_by_side) {
+    with_site(1, 8 * MiB, [](Site& site) {
+        constexpr size_t depth = 16;
+        constexpr int each = 120;
+        Settings settings = roomy(site, 64, 32);
+        settings.max_dirty_writes = 128;
+        settings.destage_batch = 64;
+        Vm& vm = start_vm(site, settings);
+        const Duration start = site.simulator.elapsed();
+        MUST(for_each_parallel(site.director, depth, depth, [&](size_t writer) -> Result<> {
+            for (size_t step = 0; step < each; step++)
+                write_block(vm, (step * depth + writer) * 7 % 2048, 1, Durability::forced);
+            return {};
+        }));
+        CHECK(vm.cache->status().counters.delayed_writes > depth * each / 2);
+        CHECK(site.simulator.elapsed() - start < 2 * each * site.lun.latency);
+    });
+}
+
 TEST(dirty_data_is_kept_to_what_can_be_destaged_in_time) {
     with_site(1, 8 * MiB, [](Site& site) {
         Settings settings = roomy(site, 256, 32);

@@ -39,6 +39,11 @@ TEST(each_of_the_three_triggers_delays_by_one_to_four_latencies) {
     }
 }
 
+TEST(a_delay_lasts_until_the_pressure_is_under_a_half) {
+    CHECK(delay_for(0.5, 2ms, true) == 2ms);
+    CHECK(delay_for(0.49, 2ms, true) == 0ms);
+}
+
 TEST(what_one_does_not_want_is_shared_among_the_rest) {
     CHECK(divide_fairly(100, {80, 10, 80}) == std::vector<uint64_t>{45, 10, 45});
     CHECK(divide_fairly(100, {20, 30}) == std::vector<uint64_t>{20, 30});
