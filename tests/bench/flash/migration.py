@@ -4,10 +4,10 @@ import time
 from functools import partial
 
 from bench.flash.far_lun import REQUEST, STRIDE, FarLun, rate
-from bench.flash.plot import plot
 from harness.bench import Bench, benchmark
 from harness.flash import cache_status, wait_for_policy
 from harness.paths import MiB
+from harness.plot import plot
 from harness.qemu import migrate, virtio_blk
 
 

@@ -5,6 +5,7 @@ import os
 import time
 from functools import partial
 from pathlib import Path
+from typing import Sequence
 
 from bench.flash.far_lun import (
     DISK_SIZE,
@@ -16,10 +17,10 @@ from bench.flash.far_lun import (
     shape_name,
     writing,
 )
-from bench.flash.plot import Line, plot
 from harness.bench import Bench, benchmark
 from harness.flash import cache_status, flash_hosts
 from harness.paths import GiB, MiB
+from harness.plot import Line, plot
 from harness.process import run
 from harness.qemu import Monitored, blockdev
 from harness.volume import Volume
@@ -127,12 +128,12 @@ def long_burst(bench: Bench) -> None:
         bench.report("  longest time without a write", "s", [gap], at_most=1.0)
     lines = {name: slope(points) for name, points in runs[-1].items()}
     title = f"8 KiB FUA writes a second at depth 16, into a cache of {size // MiB} MiB"
-    plot("flash-burst", title, lines, {})
+    plot("flash-burst", title, lines)
 
 
 @benchmark("flash/reads")
 def warm_reads(bench: Bench) -> None:
-    """Each run starts cold, from a LUN in memory; its misses count against the cache."""
+    """The cache starts cold, so both sides get the rate of what a long run adds to a short one."""
     size = 4 * MiB
     volume = Volume.format(bench.lab.lun("file"))
     volume.create("/disk", size)
@@ -141,10 +142,15 @@ def warm_reads(bench: Bench) -> None:
     for image in (volume.url("/disk"), direct[-1]):
         run("qemu-io", "-f", "raw", "-t", "none", "-c", f"write -P 1 0 {size}", image)
     cached = ["-f", "flash-cache", f"json:{json.dumps(host.options(volume.options('/disk')))}"]
+
+    def warm_rate(image: Sequence[object], count: int, depth: int) -> float:
+        short, long = (each / rate(image, each, depth, "-t", "none") for each in (count, 4 * count))
+        return 3 * count / (long - short)
+
     for depth in (1, 16):
-        count = {1: 15_000, 16: 60_000}[depth] * (1 if bench.quick else 3)
+        count = {1: 4000, 16: 40_000}[depth]
         sides = {"cache": cached, "direct": direct}
-        runs = {k: partial(rate, v, count, depth, "-t", "none") for k, v in sides.items()}
+        runs = {name: partial(warm_rate, image, count, depth) for name, image in sides.items()}
         bench.compare(f"8 KiB reads, depth {depth}", "IO/s", runs, at_least=0.9)
 
     vm = bench.lab.storage_daemon(*volume.blockdev("/disk"), *host.cache("disk", size=GiB))

@@ -10,6 +10,7 @@ from typing import Callable
 from harness.bench import Bench, benchmark, qemu_img_bench
 from harness.lab import Lab
 from harness.paths import GiB, KiB, MiB
+from harness.plot import plot_ratios
 from harness.process import HarnessError, run
 from harness.qemu import blockdev, virtio_blk
 from harness.targets import Lun
@@ -39,35 +40,59 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return so_far() - before
 
 
+def file_and_its_bytes(lab: Lab, kind: str) -> dict[str, list[object]]:
+    """A written file, and the same place through QEMU's iscsi driver, as arguments of qemu-img.
+
+    A target's speed differs by up to a tenth from one of its LUNs to another.
+    """
+    volume = Volume.format(lab.lun(kind, 64 * GiB))
+    url = volume.create("/disk", DISK_SIZE, "thick")
+    run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
+    listing = run("vmfsctl", "blocklist", url, input="release\n").stdout
+    extent, *others = json.loads(listing.splitlines()[0])["extents"]
+    if others:
+        raise HarnessError(f"the file is not in one piece: {listing}")
+    nodes = {
+        "vmfs-cluster": {"file": volume.options("/disk"), "offset": extent["offset"]},
+        "iscsi": {"file": volume.lun.stock_options(), "offset": extent["lun-offset"]},
+    }
+    return {
+        name: ["-f", "raw", f"json:{json.dumps(node | {'size': DISK_SIZE})}"]
+        for name, node in nodes.items()
+    }
+
+
 def throughput(bench: Bench, kind: str) -> None:
-    volume, raw = volume_and_raw_lun(bench.lab, kind)
-    images = {"vmfs-cluster": volume.url("/disk"), "iscsi": str(raw)}
+    images = file_and_its_bytes(bench.lab, kind)
+    ratios = {}
     starting = {
         name: min(
-            cpu_seconds(partial(run, "qemu-img", "bench", "-c", 1, "-t", "none", "-f", "raw", url))
+            cpu_seconds(partial(run, "qemu-img", "bench", "-c", 1, "-t", "none", *image))
             for _ in range(5)
         )
-        for name, url in images.items()
+        for name, image in images.items()
     }
     shapes = product((4 * KiB, 64 * KiB), (False, True), ("sequential", "random"), (1, 16, 64))
     for size, write, order, depth in shapes:
         # A long stride that is prime to the disk's size visits every place, and none near the last.
-        step = ["-S", size * (1 if order == "sequential" else 1237), "-f", "raw"]
+        step = ["-S", size * (1 if order == "sequential" else 1237)]
         shape = partial(qemu_img_bench, size=size, depth=depth, write=write)
         # Many short turns follow this machine's moods better than a few long ones.
-        count = int(shape([*step, raw], 500) * (0.12 if bench.quick else 0.4))
+        count = int(shape([*step, *images["iscsi"]], 1000) * (0.12 if bench.quick else 0.2))
         costs: dict[str, list[float]] = {name: [] for name in images}
 
         def rate(name: str) -> float:
             rates: list[float] = []
-            used = cpu_seconds(lambda: rates.append(shape([*step, images[name]], count)))
+            used = cpu_seconds(lambda: rates.append(shape([*step, *images[name]], count)))
             costs[name].append((used - starting[name]) / count * 1e6)
             return rates[0]
 
         title = f"{size // KiB} KiB {order} {'writes' if write else 'reads'}, depth {depth}"
         sides = {name: partial(rate, name) for name in images}
-        bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.98)
+        rates = bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.98)
         bench.ratio("  CPU for each", "µs", costs, at_most=1.03)
+        ratios[title] = [ours / peer for ours, peer in zip(*rates.values())]
+    plot_ratios(f"throughput-{kind}", f"A file's rate over the raw LUN's, on {kind}", ratios)
 
 
 for _kind in ("istgt", "tgt"):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import statistics
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from harness.bench import Bench, benchmark, qemu_img_bench
 from harness.paths import BUILD, GiB, MiB
+from harness.plot import plot
 from harness.process import run, run_json
 from harness.qemu import Monitored
 from harness.volume import Volume
@@ -37,9 +39,12 @@ def create_and_delete(bench: Bench) -> None:
         operations = max((32 if bench.quick else 128) // members, 2)
         return trial(volume.lun, "churn", members, operations, 1024, locking)["ms"]
 
+    lines: dict[str, list[tuple[float, float]]] = {"optimistic": [], "plain": []}
     for members in (1, 2, 4, 8, 16, 32):
-        sides = {locking: partial(latency, members, locking) for locking in ("optimistic", "plain")}
-        bench.compare(f"{members} members", "ms", sides)
+        sides = {locking: partial(latency, members, locking) for locking in lines}
+        for locking, samples in bench.compare(f"{members} members", "ms", sides).items():
+            lines[locking].append((members, statistics.median(samples)))
+    plot("create-and-delete", "Milliseconds to create and delete a file", lines, unit="members")
 
 
 @benchmark("members/boot-storm")
@@ -77,7 +82,9 @@ def scale(bench: Bench) -> None:
     shapes = {
         "file size": ((1, 1, 400 * 1024), (1, 1, 4000 * 1024)),
         "files": ((1, 1000, 1), (1, 10000, 1)),
-        "members": ((200, 2, 1), (2000, 2, 1)),
+        "members": ((100, 2, 1), (1000, 2, 1)),
+        # From three quarters of the 2,048 slots, each that joins also looks for dead members.
+        "members, crowded": ((200, 2, 1), (2000, 2, 1)),
     }
     for name, (usual, tenfold) in shapes.items():
         costs = {"tenfold": cost(*tenfold), "usual": cost(*usual)}
