@@ -2,6 +2,7 @@
 #include "flash/cache.h"
 
 #include "base/text.h"
+#include "flash/log_files.h"
 #include "flash/replay.h"
 #include "flash/safety.h"
 

@@ -3,7 +3,7 @@
 #include "flash/peer_server.h"
 
 #include "base/text.h"
-#include "flash/fair_share.h"
+#include "flash/log_files.h"
 #include "flash/remote_reads.h"
 
 namespace vmfs::flash {

@@ -2,7 +2,7 @@
 // The daemon's watch over its folder: the vault decides what becomes of each log.
 #include "base/text.h"
 #include "flash/context.h"
-#include "flash/fair_share.h"
+#include "flash/log_files.h"
 #include "flash/log_scan.h"
 #include "flash/peer_server.h"
 #include "flash/safety.h"

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "flash/remote_reads.h"
 
-#include "flash/fair_share.h"
+#include "flash/log_files.h"
 #include "flash/safety.h"
 
 namespace vmfs::flash {

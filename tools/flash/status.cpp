@@ -5,8 +5,8 @@
 
 #include "actions.h"
 #include "base/text.h"
-#include "flash/fair_share.h"
 #include "flash/host/local_folder.h"
+#include "flash/log_files.h"
 #include "flash/log_scan.h"
 #include "host_disks.h"
 #include "output.h"
