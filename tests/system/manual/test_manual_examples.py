@@ -149,8 +149,8 @@ def test_the_pages_of_the_volume(lab):
     here = {"/srv/vms.img": image}
     shell(lab, block("snapshots.md", "vmfsctl revert"))
     shell(lab, swapped(block("driver.md", "preallocation=full"), here))
-    option, command = swapped(block("driver.md", "-f qcow2"), here | {VMS: image}).splitlines()
-    shell(lab, command)
+    shell(lab, swapped(block("driver.md", "-f qcow2"), here))
+    option = swapped(block("driver.md", "path=/vm1/disk.raw"), {VMS: image})
 
     volume = Volume.format(lab.lun("file"))
     for name in ("system.raw", "data-flat.vmdk", "monday/empty"):
@@ -179,10 +179,8 @@ def test_the_page_of_luns(lab):
     Volume.format(first).create("/vm1/disk.raw", MiB)
     os.truncate(first.backing, 128 * MiB)
     first.target.restart()
-    shell(
-        lab,
-        swapped(block("luns.md", "--add OTHER"), {"grow LUN": f"grow {first}", "OTHER": second}),
-    )
+    spanned = {VMS: first, VMS.removesuffix("0") + "1": second}
+    shell(lab, swapped(block("luns.md", "--add"), spanned))
     mapped = {"iscsi://san1/iqn.2001-05.com.example:db/0": device}
     starts(lab, f"LUN={first}\n" + swapped(block("luns.md", "vmfsctl rdm"), mapped))
 
