@@ -110,10 +110,14 @@ void IscsiSession::service(int events) {
 
 void IscsiSession::receive() {
     const Wire::Use use(*wire_, Instant());
-    // The socket will not report what the wire has read ahead.
+    // The socket will not report what the wire has read ahead. libiscsi stops at each short read,
+    // so a long answer takes a pass of its own. Those of a third of the commands share this turn
+    // of the loop, which leaves the target the others to work on.
+    size_t passes = 1 + calls_.size() / 3;
     do {
         service(POLLIN);
-    } while (context_ != nullptr && wire_->unread() > 0);
+    } while (context_ != nullptr &&
+             (wire_->unread() > 0 || (!wire_->is_drained() && passes-- > 0)));
 }
 
 // While the target has enough to do, commands are gathered until the loop's next turn.

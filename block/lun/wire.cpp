@@ -104,6 +104,7 @@ ssize_t Wire::read(std::span<const iovec> pieces) {
     all.push_back({in_.data(), ahead});
     msghdr message{.msg_iov = all.data(), .msg_iovlen = all.size()};
     const ssize_t received = recvmsg(fd_, &message, MSG_DONTWAIT);
+    is_drained_ = true;
     if (received <= 0) return received;
     const size_t direct = std::min<size_t>(received, wanted);
     in_start_ = 0;

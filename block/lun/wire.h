@@ -44,6 +44,7 @@ public:
 
     [[nodiscard]] int fd() const { return fd_; }
     [[nodiscard]] bool has_expired() const { return runtime_.now() >= deadline_; }
+    [[nodiscard]] bool is_drained() const { return is_drained_; }
     [[nodiscard]] size_t unsent() const { return out_.size(); }
     [[nodiscard]] size_t unread() const { return in_end_ - in_start_; }
 

@@ -36,6 +36,22 @@ TEST(a_wire_sends_no_byte_after_the_deadline) {
     });
 }
 
+TEST(a_short_read_from_what_was_read_ahead_does_not_mean_that_the_socket_is_empty) {
+    on_sockets([](sim::Process& process, int near, int far) {
+        std::vector<uint8_t> bytes(32 << 10);
+        const auto length = static_cast<ssize_t>(bytes.size());
+        for (int turn = 0; turn < 2; turn++)
+            CHECK_EQ(send(far, bytes.data(), bytes.size(), 0), length);
+        Wire wire(process, near);
+        const Wire::Use use(wire, forever);
+        CHECK_EQ(recv(near, bytes.data(), bytes.size(), 0), length);
+        const ssize_t ahead = recv(near, bytes.data(), bytes.size(), 0);
+        CHECK(ahead < length && wire.unread() == 0 && !wire.is_drained());
+        CHECK_EQ(recv(near, bytes.data(), bytes.size(), 0), length - ahead);
+        CHECK(wire.is_drained());
+    });
+}
+
 TEST(wires_deliver_any_mix_of_lengths_in_order_through_a_socket_that_fills) {
     on_sockets([](sim::Process& process, int near, int far) {
         std::vector<uint8_t> sent(8 << 20);
