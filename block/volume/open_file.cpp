@@ -356,6 +356,7 @@ Result<> OpenFile::resize(uint64_t size, std::optional<Provision> provision) {
 
 Result<> OpenFile::link(const VolumePath& path, IfExists if_exists) {
     const Solitude alone(*this);
+    TRY(check_exclusive());
     TRY(finish_writing());
     TRY(about(path_, io_.check_no_loss()));
     TRY(link_file(mount_, held_, path, if_exists));
@@ -365,14 +366,13 @@ Result<> OpenFile::link(const VolumePath& path, IfExists if_exists) {
 
 Result<> OpenFile::unlink(const VolumePath& path) {
     const Solitude alone(*this);
-    TRY(check_writable(0, 0));
+    TRY(check_exclusive());
     return unlink_file(mount_, held_, path);
 }
 
 Result<> OpenFile::set_attributes(const Ownership& owner, int64_t modified) {
     const Solitude alone(*this);
-    if (mode_ != LockMode::exclusive)
-        return fail(Code::read_only, "{} is not locked for writing", path_);
+    TRY(check_exclusive());
     TRY(finish_writing());
     TRY(edit_file(mount_, held_, [&](Node& node) -> Result<> {
         node.touch();

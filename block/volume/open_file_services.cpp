@@ -115,6 +115,7 @@ Result<> OpenFile::set_note(const Note& note) {
 Result<> OpenFile::become_mapping(const DeviceMapping& mapping) {
     TRY(set_note(note_of(mapping)));
     const Solitude alone(*this);
+    TRY(check_exclusive());
     TRY(edit_file(mount_, held_, [&](Node& node) -> Result<> {
         node.reset_content(Form::tree);
         node.descriptor.size = mapping.size;

@@ -84,3 +84,12 @@ TEST(members_allocate_apart_and_keep_their_own_files_together) {
         CHECK(std::max(places[0][0], places[1][0]) - std::min(places[0][0], places[1][0]) > GiB);
     });
 }
+
+TEST(a_file_without_its_exclusive_lock_gets_no_name) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        const auto file = MUST(peer->create_file(path_of("/f"), {}, IfExists::fail));
+        MUST(file->close());
+        CHECK_FAILS(file->link(path_of("/f"), IfExists::fail), Code::read_only, "not locked");
+    });
+}

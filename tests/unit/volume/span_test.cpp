@@ -310,3 +310,26 @@ TEST(a_lun_is_mapped_only_once_and_never_one_that_holds_a_volume) {
         rig.must_be_sound();
     });
 }
+
+TEST(a_mapping_that_its_caller_has_given_up_in_an_outage_leaves_the_volume_sound) {
+    on_named_volume([](Rig& rig) {
+        const auto device = further_lun(rig, "naa.6009");
+        rig.array.neighbours = {device.get()};
+        const uint64_t files = MUST(rig.peer()->space()).free_files;
+        Result<> mapped = fail(Code::timed_out, "not yet");
+        for (uint64_t last = 1; !mapped; last++) {
+            const Peer peer = rig.peer();
+            MUST(peer->join());
+            uint64_t left = last;
+            peer.host->on_send = [&] {
+                if (--left == 0) rig.cut_off(peer, 3min);
+            };
+            mapped = peer->map_device(path_of("/rdm"), {}, opener_of(*device, peer), false);
+            peer.host->on_send = {};
+            rig.process.sleep(5min);
+            (void)peer->remove(path_of("/rdm"));
+        }
+        CHECK_EQ(MUST(rig.peer()->space()).free_files, files);
+        rig.must_be_sound();
+    });
+}
