@@ -67,6 +67,11 @@ Result<Ledger::Pin> Ledger::pin(VolumeOffset descriptor) {
     return Pin(*this, position);
 }
 
+bool Ledger::is_pinned(VolumeOffset descriptor) const {
+    const auto line = std::ranges::find(lines_, descriptor, &Line::descriptor);
+    return line != lines_.end() && line->pins > 0;
+}
+
 Result<std::vector<VolumeOffset>> Ledger::read(const Disk& disk, const Superblock& superblock,
                                                Tenure tenure) {
     const VolumeOffset start = superblock.ledger(tenure.slot);

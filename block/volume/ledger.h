@@ -27,6 +27,7 @@ public:
     Ledger(const Disk& disk, const Superblock& superblock, Tenure tenure);
 
     Result<Pin> pin(VolumeOffset descriptor);
+    [[nodiscard]] bool is_pinned(VolumeOffset descriptor) const;
 
     static Result<std::vector<VolumeOffset>> read(const Disk& disk, const Superblock& superblock,
                                                   Tenure tenure);

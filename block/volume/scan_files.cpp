@@ -132,7 +132,7 @@ void Scan::judge_nameless(VolumeOffset address, FileFacts& facts) {
         facts.descriptor && (facts.descriptor->flags & Descriptor::unlinked) != 0;
     const bool is_tended = std::ranges::any_of(ledgers_, [&](const auto& ledger) {
         const bool is_ours = mount_.tenure() && ledger.first == mount_.tenure().slot;
-        return !is_ours && ledger.second.contains(address);
+        return is_ours ? mount_.ledger().is_pinned(address) : ledger.second.contains(address);
     });
     if (facts.is_listed || (is_unlinked && (is_tended || facts.is_held_here))) return;
     if (is_unlinked || !facts.descriptor) {

@@ -112,3 +112,27 @@ TEST(a_half_made_file_is_no_damage_whichever_slot_its_maker_has) {
         rig.must_be_sound();
     });
 }
+
+TEST(a_file_that_the_checking_member_is_still_making_is_no_problem) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        MUST(peer->join());
+        bool has_stalled = true;
+        for (uint64_t last = 1; has_stalled; last++) {
+            // A lost reply holds its writes back for seconds, while reads go on.
+            uint64_t left = last;
+            peer.host->on_landed = [&](uint64_t) {
+                if (--left == 0) peer->lun().quarantine();
+            };
+            TaskGroup making(rig.process, 1);
+            MUST(making.start([&]() -> Result<> {
+                return TRY(peer->create_file(path_of("/f"), {}, IfExists::fail))->close();
+            }));
+            rig.process.sleep(500ms);
+            has_stalled = left == 0 || left > last;
+            CHECK(MUST(peer->check()).problems.empty());
+            MUST(making.wait());
+            peer.host->on_landed = {};
+        }
+    });
+}
