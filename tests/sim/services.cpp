@@ -16,7 +16,7 @@ void Workload::snapshot(Opening& opening) {
     const auto covered = opening.model.unflushed();
     auto made = volume_.snapshot(*opening.file, path, IfExists::replace);
     if (!worked(fmt::format("snapshot {:x}", opening.file->id().serial), made)) return;
-    FileModel& model = world_.model_of((*made)->id());
+    FileModel& model = world_.model_of(**made);
     Opening copy{std::move(*made), model};
     // Without the lease, it may not be the first to have had the source since.
     if (!opening.is_current() || !volume_.lun().lease().valid()) return;
@@ -35,7 +35,7 @@ Result<> Workload::revert(Opening& opening) {
     const VolumePath path = scratch_name();
     auto opened = volume_.open_file(path, LockMode::shared);
     if (!worked("open to revert", opened)) return {};
-    FileModel& model = world_.model_of((*opened)->id());
+    FileModel& model = world_.model_of(**opened);
     Opening source{std::move(*opened), model};
     hold(source, LockMode::shared);
     const auto named = volume_.stat(path);
@@ -57,7 +57,7 @@ Result<> Workload::revert(Opening& opening) {
 Result<> Workload::move_into(Opening& opening) {
     auto opened = volume_.open_file(any_file(), LockMode::shared);
     if (!worked("open to copy", opened)) return {};
-    FileModel& model = world_.model_of((*opened)->id());
+    FileModel& model = world_.model_of(**opened);
     Opening source{std::move(*opened), model};
     hold(source, LockMode::shared);
     Result<> moved;

@@ -37,6 +37,7 @@ VolumePath Workload::any_file() {
 // A few crowded places: around block boundaries, and at each depth of the tree.
 uint64_t Workload::any_cell(const Opening& opening) {
     constexpr std::array<uint64_t, 8> blocks{0, 1, 1, 2, 3, 96, 7000, 5'000'000};
+    if (opening.file->mapping() != nullptr) return random_.below(40);
     if (!opening.file->has_blocks() && !random_.one_in(10))
         return random_.below(random_.one_in(2) ? 2 : 40);
     const uint64_t block =
@@ -197,7 +198,7 @@ void Workload::use_file() {
     const bool activates = random_.one_in(3);
     auto opened = volume_.open_file(any_file(), activates ? LockMode::free : LockMode::exclusive);
     if (!worked("open", opened)) return;
-    FileModel& model = world_.model_of((*opened)->id());
+    FileModel& model = world_.model_of(**opened);
     Opening opening{std::move(*opened), model};
     if (activates && (!read(opening, any_cell(opening), 8) ||
                       !worked("activate", opening.file->activate(LockMode::exclusive))))
@@ -211,7 +212,7 @@ void Workload::use_file() {
 void Workload::read_file() {
     auto opened = volume_.open_file(any_file(), LockMode::shared);
     if (!worked("open shared", opened)) return;
-    FileModel& model = world_.model_of((*opened)->id());
+    FileModel& model = world_.model_of(**opened);
     Opening opening{std::move(*opened), model};
     hold(opening, LockMode::shared);
     for (uint64_t left = random_.between(1, 4); left > 0 && read(opening, any_cell(opening), 32);
@@ -219,6 +220,8 @@ void Workload::read_file() {
         process_.sleep(random_.between(1ms, 2s));
     }
     if (random_.one_in(3)) snapshot(opening);
+    if (random_.one_in(3)) read_by_list(opening);
+    if (random_.one_in(3)) compare_with_another(opening);
     if (random_.one_in(3) && worked("upgrade", opening.file->change_lock(LockMode::exclusive))) {
         hold(opening, LockMode::exclusive);
         if (opening.is_current() && write(opening, any_cell(opening), 8)) {
@@ -232,7 +235,7 @@ void Workload::create_file() {
     const VolumePath path = scratch_name();
     auto created = volume_.create_file(path, {}, IfExists::replace);
     if (!worked("create", created)) return;
-    FileModel& model = world_.model_of((*created)->id());
+    FileModel& model = world_.model_of(**created);
     Opening opening{std::move(*created), model};
     hold(opening, LockMode::exclusive);
     const auto provision = static_cast<Provision>(random_.one_in(2) ? 1 : random_.between(2, 3));
@@ -294,19 +297,21 @@ void Workload::check_in_use() {
 }
 
 void Workload::step() {
-    const uint64_t choice = random_.below(40);
+    const uint64_t choice = random_.below(45);
     if (choice < 18) return use_file();
     if (choice < 23) return read_file();
     if (choice < 30) return create_file();
     if (choice < 37) return change_names();
     if (choice < 39) return grow();
+    if (choice < 41) return restore_file();
+    if (choice < 44) return use_mapping();
     if (random_.one_in(2)) return check_in_use();
     worked("recover", volume_.recover());
 }
 
 Result<> Workload::verify(const VolumePath& path) {
     auto file = TRY(volume_.open_file(path, LockMode::exclusive));
-    FileModel& model = world_.model_of(file->id());
+    FileModel& model = world_.model_of(*file);
     Opening opening{std::move(file), model};
     hold(opening, LockMode::exclusive);
     check_bitmap(opening);

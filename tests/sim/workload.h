@@ -67,6 +67,13 @@ private:
     void check_bitmap(Opening& opening);
     void grow();
 
+    // In direct_access.cpp.
+    void read_by_list(Opening& opening);
+    Result<> write_by_list(Opening& opening);
+    void restore_file();
+    void compare_with_another(Opening& one);
+    void use_mapping();
+
     World& world_;
     Random& random_;
     const std::shared_ptr<Host> host_;

@@ -2,6 +2,7 @@
 #include "sim/world.h"
 
 #include "sim/workload.h"
+#include "volume/resignature.h"
 #include "volume/transaction.h"
 
 namespace vmfs::sim {
@@ -16,7 +17,7 @@ struct Scenario {
     size_t paths;
     uint64_t steps;
     // The odds against each, for one command.
-    uint64_t death, freeze, outage, power_cut, reset;
+    uint64_t death, freeze, outage, power_cut, reset, full_pool;
 };
 
 uint64_t draw_odds(Random& random, uint64_t likeliest) {
@@ -43,6 +44,7 @@ Scenario draw_scenario(Random& random) {
     scenario.outage = draw_odds(random, 250 * crowd);
     scenario.power_cut = draw_odds(random, 120 * crowd);
     scenario.reset = draw_odds(random, 30 * crowd);
+    scenario.full_pool = random.one_in(2) ? 0 : draw_odds(random, 60 * crowd);
     return scenario;
 }
 
@@ -66,7 +68,9 @@ const Template& template_for(const Scenario& scenario) {
     if (!is_new) return result;
     squeezed_transaction_size = SIZE_MAX;
     Simulator simulator(0);
-    Array array(simulator, {.size = scenario.lun.size, .sector_size = scenario.lun.sector_size});
+    Array array(simulator, {.size = scenario.lun.size,
+                            .sector_size = scenario.lun.sector_size,
+                            .device_id = scenario.lun.device_id});
     const auto host = std::make_shared<Host>(Host{simulator.add_process()});
     host->process.spawn([&] {
         result.layout = certain(
@@ -97,8 +101,12 @@ public:
           template_(template_for(scenario_)),
           array_(simulator_, scenario_.lun),
           spare_(simulator_, scenario_.lun),
-          world_{
-              .simulator = simulator_, .array = array_, .random = random_, .is_verbose = verbose},
+          device_(simulator_, scenario_.lun),
+          world_{.simulator = simulator_,
+                 .array = array_,
+                 .device = device_,
+                 .random = random_,
+                 .is_verbose = verbose},
           joins_left_(template_.layout.superblock.slot_count - 2) {}
 
     uint64_t run() {
@@ -114,13 +122,16 @@ public:
                          draw_odds(random_, 10),
                          draw_odds(random_, 100 * crowd),
                          draw_odds(random_, 2)};
+        const CommandFaults faults = array_.faults;
         array_.offloading = static_cast<Array::Offloading>(random_.below(3));
         if (random_.one_in(3)) add_spare_lun();
+        add_device();
         simulator_.after(150s, [this] { end_faults(); });
         for (uint64_t member = 0; member < scenario_.members; member++)
             start_member(scenario_.steps);
         if (!simulator_.run(20min)) violation("work does not resume once the faults end");
 
+        if (random_.one_in(8)) go_on_with_a_copy(faults);
         end_faults();
         const auto host = std::make_shared<Host>(Host{simulator_.add_process()});
         host->process.spawn([&] { examine(host); });
@@ -149,6 +160,15 @@ private:
         world_.spare_lun = &spare_;
     }
 
+    void add_device() {
+        device_.name = "the mapped LUN";
+        device_.info.device_id = "naa.6003";
+        device_.faults = array_.faults;
+        device_.medium.write_zeros(0, 64 * KiB);
+        device_.medium.flush();
+        array_.neighbours.push_back(&device_);
+    }
+
     bool happens(uint64_t odds) { return world_.has_faults && odds != 0 && random_.one_in(odds); }
     Duration some_time() {
         return random_.between(1ms, std::array<Duration, 3>{2s, 18s, 45s}.at(random_.below(3)));
@@ -156,7 +176,8 @@ private:
 
     void end_faults() {
         world_.has_faults = false;
-        spare_.faults =
+        set_pool_full(false);
+        device_.faults = spare_.faults =
             array_.faults = {.torn_write = array_.faults.torn_write != 0 ? UINT64_MAX : 0};
     }
 
@@ -192,19 +213,28 @@ private:
             simulator_.after(random_.between(0us, 600us), [this] {
                 (world_.spare_lun != nullptr && random_.one_in(2) ? spare_ : array_).reset();
             });
+        if (happens(scenario_.full_pool)) {
+            note(*life, "full pool");
+            set_pool_full(true);
+            simulator_.after(some_time(), [this] { set_pool_full(false); });
+        }
         if (happens(scenario_.power_cut)) {
             note(*life, "power cut");
-            const Duration downtime = random_.one_in(4) ? some_time() : 10ms;
-            array_.power_cycle(downtime);
-            spare_.power_cycle(downtime);
-            for (auto& [serial, model] : world_.files) model.lose_unflushed();
+            cut_power(random_.one_in(4) ? some_time() : 10ms);
         }
+    }
+
+    void set_pool_full(bool is_full) { array_.is_pool_full = spare_.is_pool_full = is_full; }
+
+    void cut_power(Duration downtime) {
+        for (Array* lun : {&array_, &spare_, &device_}) lun->power_cycle(downtime);
+        for (auto& [serial, model] : world_.files) model.lose_unflushed();
     }
 
     // The rule that all others rest on.
     void check_landing(const Life& life, uint64_t offset) const {
         const Superblock& superblock = template_.layout.superblock;
-        if (!life.tenure || offset < superblock.logs.value) return;
+        if (!life.tenure || (offset < superblock.logs.value && !device_.is_carrying_out)) return;
         Record record;
         // Nothing on the second LUN counts before it is added, and nobody is evicted from it.
         array_.medium.read(0, record.bytes);
@@ -256,11 +286,49 @@ private:
         start_member(steps);
     }
 
+    Result<Uuid> resign(const std::shared_ptr<Host>& host) {
+        return resignature(*TRY(open_lun(array_, host)),
+                           {.find_lun = finder_among(array_.neighbours, host)});
+    }
+
+    // The LUNs become copies, dead members and all. Hosts that may die race to resignature them.
+    void go_on_with_a_copy(const CommandFaults& faults) {
+        cut_power(0s);
+        array_.info.device_id = "naa.7001";
+        spare_.info.device_id = "naa.7002";
+        array_.faults = spare_.faults = faults;
+        std::set<Uuid> results;
+        for (uint64_t left = random_.between(1, 3); left > 0; left--) {
+            const auto host = std::make_shared<Host>(Host{simulator_.add_process()});
+            host->on_send = [this, &own = *host] { own.is_dead |= random_.one_in(100); };
+            host->process.spawn([&, host] {
+                host->process.sleep(random_.between(0ms, 5ms));
+                if (const auto uuid = resign(host)) results.insert(*uuid);
+            });
+        }
+        if (!simulator_.run(20min)) violation("a resignature does not end");
+        end_faults();
+        const auto host = std::make_shared<Host>(Host{simulator_.add_process()});
+        host->process.spawn([&] {
+            host->process.sleep(1min);
+            if (auto uuid = resign(host); !failed_with(uuid, Code::exists))
+                results.insert(certain("resignature", std::move(uuid)));
+            results.insert(certain("open", open_volume(array_, host))->layout().superblock.uuid);
+        });
+        if (!simulator_.run(20min)) violation("the last resignature does not end");
+        if (results.size() != 1 || results.contains(template_.layout.superblock.uuid))
+            violation("a copy has not got one new identity");
+        is_copy_ = true;
+    }
+
     void empty(Volume& volume, Workload& workload, const VolumePath& directory) {
         for (const FileStatus& file : certain("list", volume.list(directory))) {
             const VolumePath path = directory.child(file.name);
             if (certain("stat", file.descriptor).kind == FileKind::directory) {
                 empty(volume, workload, path);
+            } else if (is_copy_ && file.name == "mapping") {
+                if (volume.open_file(path, LockMode::exclusive))
+                    violation("a copy leads to the original's mapped LUN");
             } else {
                 certain("verify", workload.verify(path));
             }
@@ -305,8 +373,10 @@ private:
     const Template& template_;
     Array array_;
     Array spare_;
+    Array device_;
     World world_;
     uint64_t joins_left_;
+    bool is_copy_ = false;
     std::vector<std::shared_ptr<Life>> lives_;
 };
 

@@ -10,6 +10,7 @@ namespace vmfs::sim {
 struct World {
     Simulator& simulator;
     Array& array;
+    Array& device;  // for a raw device mapping
     Random& random;
     std::map<uint64_t, FileModel> files = {};  // by serial
     uint64_t openings = 0;
@@ -18,8 +19,10 @@ struct World {
     bool has_faults = true;
     bool is_verbose = false;
 
-    FileModel& model_of(FileId file) {
-        return files.try_emplace(file.serial, file.serial, changes).first->second;
+    FileModel& model_of(const File& file) {
+        // The device's data outlives each file that maps it.
+        const uint64_t serial = file.mapping() != nullptr ? 0 : file.id().serial;
+        return files.try_emplace(serial, serial, changes).first->second;
     }
 };
 
