@@ -190,7 +190,8 @@ void PeerServer::detach(uint64_t copy) {
 
 Result<> PeerServer::check_reach(const Label& label) {
     const auto vault = TRY(disks_.read_vault(label.recipe.seeking(label.generation.disk)));
-    if (vault && vault->generation.disk == label.generation.disk) return {};
+    if (vault && vault->generation.disk == label.generation.disk)
+        return disks_.check_images(label.recipe);
     return fail(Code::invalid, "from here, {} is another disk, or has no vault",
                 label.recipe.name());
 }

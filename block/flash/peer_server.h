@@ -17,6 +17,8 @@ public:
     virtual ~Disks() = default;
     // Without the lock. Fails for a disk that this host cannot reach, or may not.
     virtual Result<std::optional<Vault>> read_vault(const Recipe& recipe) = 0;
+    // Fails if an image of the disk's chain is out of this host's reach, or forbidden to it.
+    virtual Result<> check_images(const Recipe& /*recipe*/) { return {}; }
     // Takes the lock and replays. Fails if somebody else has it.
     virtual Result<> replay(const Vault& vault) = 0;
 };

@@ -157,6 +157,18 @@ Result<std::optional<Vault>> HostDisks::read_vault(const Recipe& recipe) {
     return read_vault_of({.layers = {top}});
 }
 
+Result<> HostDisks::check_images(const Recipe& recipe) {
+    if (!recipe.complete) return {};  // only a QEMU will replay it
+    for (const Layer& layer : recipe.layers) {
+        if (layer.volume.empty()) {
+            TRY(check_allowed(layer.path));
+        } else {
+            TRY(way_to(layer));
+        }
+    }
+    return {};
+}
+
 Result<std::optional<Vault>> HostDisks::read_vault_at(const std::string& place) {
     if (!place.starts_with(url_prefix)) {
         std::error_code error;

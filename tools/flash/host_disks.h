@@ -24,6 +24,7 @@ public:
     Result<> check();
     // If the disk's folder has been renamed, the vault's recipe has the new names.
     Result<std::optional<flash::Vault>> read_vault(const flash::Recipe& recipe) override;
+    Result<> check_images(const flash::Recipe& recipe) override;
     // Only a few run at once, and the rest wait their turn.
     Result<> replay(const flash::Vault& vault) override;
     Result<> accept_loss(const flash::Vault& vault);

@@ -11,6 +11,7 @@ from harness.flash import cache_status, flash_hosts, wait_for_policy
 from harness.paths import GiB, KiB, MiB
 from harness.process import run, run_failing, run_json, wait_for
 from harness.qmp import QmpError
+from harness.volume import Volume
 
 
 def test_bad_options_are_refused_with_their_cause(lab):
@@ -151,6 +152,27 @@ def test_a_daemon_uses_only_the_luns_and_files_that_it_was_given(lab):
     assert "has no LUN with the volume" in reason(rig.start(a, peers=1))
     options = {"policy": "write-back", "peers": 1, "vault": f"{lab.dir}/vault"}
     assert "may not use" in reason(lab.qemu(*a.cache({"driver": "null-co"}, **options)))
+
+
+@pytest.mark.parametrize("place", ["file", "volume"])
+def test_a_daemon_that_could_not_open_a_backing_image_is_no_peer(lab, place):
+    rig = Rig(lab, hosts=2, form="qcow2")
+    a, b = rig.hosts
+    other = Volume.format(lab.lun("file"))
+    base, words, remedy = {
+        "file": (lab.dir / "base", "may not use", ["--allow", lab.dir / "base"]),
+        "volume": (other.url("/base"), "has no LUN with the volume", ["--lun", other.lun]),
+    }[place]
+    run("qemu-img", "create", "-f", "raw", base, MiB)
+    run("qemu-img", "rebase", "-u", "-b", base, "-F", "raw", rig.url)
+    config = b.dir / "flash.conf"
+    config.write_text(config.read_text().replace("allow =", "# allow ="))
+    b.serve()
+    vm = rig.start(a, peers=1)
+    assert words in reason(vm) and cache_status(vm)["effective-policy"] == "write-through"
+    assert b.daemon.terminate() == 0
+    b.serve(*remedy)
+    wait_for_policy(vm, "write-back")
 
 
 def test_a_daemon_needs_a_key_and_listens_on_loopback_by_default(lab):
