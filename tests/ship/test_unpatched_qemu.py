@@ -1,12 +1,13 @@
 """docs/unpatched-qemu.md, with Debian's own QEMU."""
 
 import os
+import time
 
 import pytest
 
 from harness.guest import Guest
 from harness.paths import DEPS, GiB, fetched
-from harness.process import run, run_failing
+from harness.process import run, run_failing, wait_for
 from harness.qemu import finish_migration, start_migration
 from harness.volume import Volume
 from ship.pages import example, words
@@ -69,6 +70,27 @@ def migrate_paused(guest, source, destination):
 def test_debians_qemu_does_not_have_our_drivers():
     refusal = run_failing(*debian_qemu(), "-blockdev", "driver=vmfs-cluster,node-name=d")
     assert "does not accept value 'vmfs-cluster'" in refusal
+
+
+def test_a_guest_that_is_stopped_with_requests_in_the_daemon_goes_on(lab):
+    volume = Volume.format(lab.lun("istgt", GiB))
+    install_linux(lab, volume.url("/vm1/disk.vmdk"))
+    proxy = lab.proxy(volume.lun.portal)
+    side = Side(lab, volume.through(proxy.portal), "vhost-user-blk", "on")
+    guest = boot(lab, side)
+    load = guest.start_workload("/data")
+    load.advance()
+    proxy.delay(0.1)
+    for _ in range(5):
+        wait_for(proxy.held, "a request on its way")
+        guest.vm.qmp("stop")
+        time.sleep(0.5)  # for the LUN's answers
+        guest.vm.qmp("cont")
+    proxy.mend()
+    load.advance()
+    load.finish()
+    # A reconnection can hide a broken ring from the guest.
+    assert "vu_panic" not in side.daemon.output()
 
 
 @pytest.mark.parametrize("transport", MARKS)
