@@ -66,6 +66,12 @@ void BlockIo::set_sharing(bool may_share) {
     sharing_era_ = may_share ? ++sharing_eras_ : 0;
 }
 
+bool BlockIo::owns_leaf(uint64_t leaf) {
+    const Lock lock(cache_.mutex);
+    const Leaf* cached = cache_.find({number_, leaf});
+    return cached != nullptr && cached->own_since == sharing_era_;
+}
+
 Result<> BlockIo::adopt_leaf(uint64_t leaf, const LeafSharing& sharing) {
     Lock lock(cache_.mutex);
     Leaf& cached = *TRY(leaf_of(lock, leaf * mappings_per_leaf));

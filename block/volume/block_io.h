@@ -60,6 +60,7 @@ public:
     void adopt_spares(const Descriptor& descriptor);
     // Forgets which leaves are the file's own.
     void set_sharing(bool may_share);
+    bool owns_leaf(uint64_t leaf);
     Result<> adopt_leaf(uint64_t leaf, const LeafSharing& sharing);
 
     // These need all requests to be held off.

@@ -22,6 +22,7 @@ OpenFile::OpenFile(Mount& mount, MappingCache& cache, FileId file, std::string p
       held_{file},
       io_(mount, cache, file.address),
       changing_lock_(mount.runtime),
+      owning_(mount.runtime),
       gate_(mount.runtime),
       editing_(mount.runtime),
       housekeeper_(mount.runtime) {}
@@ -56,6 +57,12 @@ Result<> OpenFile::meet_alone(Need need, uint64_t offset) {
 }
 
 Result<> OpenFile::meet(Need need, uint64_t offset) {
+    // Every request that meets a leaf asks for it, and the first answer serves them all.
+    std::unique_lock asking(owning_, std::defer_lock);
+    if (need == Need::ownership) {
+        asking.lock();
+        if (io_.owns_leaf(offset / leaf_span)) return {};
+    }
     if (need != Need::verification) {
         const std::unique_lock turn(editing_);
         if (TRY(meet_while_editing(need, offset)) == Need::nothing) return {};

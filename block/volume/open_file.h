@@ -134,6 +134,7 @@ private:
     BlockIo io_;
 
     TaskMutex changing_lock_;
+    TaskMutex owning_;  // one leaf at a time is made the file's own
     TaskMutex gate_;
     TaskMutex editing_;
 

@@ -96,6 +96,25 @@ TEST(a_read_is_one_command_after_any_number_of_snapshots) {
     });
 }
 
+TEST(writes_that_meet_a_shared_leaf_together_read_no_more_than_one_does) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        const auto reads_for = [&](std::string_view name, unsigned writes) {
+            const auto file = make_file(peer, name, MiB);
+            MUST(fill(*file, 0, MiB, 1));
+            MUST(take_snapshot(peer, *file, std::string(name) + ".snapshot")->close());
+            rig.array.commands.clear();
+            MUST(for_each_parallel(rig.process, writes, writes,
+                                   [&](size_t at) { return fill(*file, at * 4096, 4096, 2); }));
+            const uint64_t sent = rig.array.commands[Op::read];
+            CHECK(holds(*file, 0, writes * 4 * KiB, 2));
+            return sent;
+        };
+        const uint64_t alone = reads_for("/one", 1);
+        CHECK(reads_for("/many", 32) <= alone + alone / 4);
+    });
+}
+
 TEST(clones_of_a_template_that_others_are_reading_are_written_on_many_hosts) {
     on_volume([](Rig& rig) {
         MUST(fill(*make_file(rig.peer(), "/template", 4 * MiB), 0, 4 * MiB, 9));
