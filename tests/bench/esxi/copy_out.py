@@ -26,6 +26,9 @@ def full_volume(bench: Bench, size: int) -> vmware.Volume:
 
 def rate(size: int, output: Path, *words: object) -> Callable[[], float]:
     def measure() -> float:
+        # A virtual machine's free memory goes back to its host in seconds, and is slow to return.
+        run("fallocate", "--length", size, output)
+        output.unlink()
         start = time.monotonic()
         run(*words)
         seconds = time.monotonic() - start
@@ -53,8 +56,6 @@ def copy_out(bench: Bench) -> None:
         "vmfsctl cp": rate(size, copy, "vmfsctl", "cp", url, copy),
         "qemu-img convert": rate(size, copy, *convert),
     }
-    # Memory that the machine has never used is slow, and would count against the first side.
-    bench.sample(sides, rounds=1)
     samples = bench.sample(sides, rounds=5 if bench.quick else 15)
     for title, ours, peer, goal in [
         ("reading a file over iSCSI", "vmfs-cluster", "raw LUN", 0.9),

@@ -87,9 +87,12 @@ def scale(bench: Bench) -> None:
         "members, crowded": ((200, 2, 1), (2000, 2, 1)),
     }
     for name, (usual, tenfold) in shapes.items():
-        costs = {"tenfold": cost(*tenfold), "usual": cost(*usual)}
+        rounds = [
+            {"tenfold": cost(*tenfold), "usual": cost(*usual)}
+            for _ in range(1 if bench.quick else 5)
+        ]
         for index, (title, unit) in enumerate((("time", "s"), ("memory", "MiB"))):
-            samples = {side: [figures[index]] for side, figures in costs.items()}
+            samples = {side: [costs[side][index] for costs in rounds] for side in rounds[0]}
             bench.ratio(f"{title} at ten times the {name}", unit, samples, at_most=10)
 
 
