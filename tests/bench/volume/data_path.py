@@ -101,7 +101,7 @@ for _kind in ("istgt", "tgt"):
 
 def first_writes(bench: Bench, kind: str) -> None:
     """Into a thin file and into a snapshot, beside qcow2 on a raw LUN."""
-    first, base, overlay = bench.lab.target(kind, [GiB, DISK_SIZE, GiB]).luns
+    first, base, overlay = bench.lab.target(kind, [64 * GiB, DISK_SIZE, 64 * GiB]).luns
     volume = Volume.format(first)
     for url in (volume.create("/base", DISK_SIZE), base):
         run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
