@@ -107,7 +107,7 @@ TEST(writes_that_meet_a_shared_leaf_together_read_no_more_than_one_does) {
             MUST(for_each_parallel(rig.process, writes, writes,
                                    [&](size_t at) { return fill(*file, at * 4096, 4096, 2); }));
             const uint64_t sent = rig.array.commands[Op::read];
-            CHECK(holds(*file, 0, writes * 4 * KiB, 2));
+            CHECK(holds(*file, 0, 4 * KiB * writes, 2));
             return sent;
         };
         const uint64_t alone = reads_for("/one", 1);
