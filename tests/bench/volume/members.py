@@ -74,10 +74,12 @@ def simulated(bench: Bench) -> None:
 def scale(bench: Bench) -> None:
     """In the simulator, so that only our own time and memory count. Each run ends with a check."""
 
-    def cost(members: int, files: int, mib: int) -> tuple[float, float]:
-        words = [program(), "sim-ats", "fill", members, files, mib, "optimistic"]
+    def cost(shape: tuple[int, int, int], peaks: list[float]) -> float:
+        """`shape` is members, files and MiB. Returns seconds, and adds the peak MiB to `peaks`."""
+        words = [program(), "sim-ats", "fill", *shape, "optimistic"]
         seconds, kib = run("/usr/bin/time", "-f", "%U %M", *words, timeout=1800).stderr.split()
-        return float(seconds), int(kib) / 1024
+        peaks.append(int(kib) / 1024)
+        return float(seconds)
 
     shapes = {
         "file size": ((1, 1, 400 * 1024), (1, 1, 4000 * 1024)),
@@ -87,13 +89,13 @@ def scale(bench: Bench) -> None:
         "members, crowded": ((200, 2, 1), (2000, 2, 1)),
     }
     for name, (usual, tenfold) in shapes.items():
-        rounds = [
-            {"tenfold": cost(*tenfold), "usual": cost(*usual)}
-            for _ in range(1 if bench.quick else 5)
-        ]
-        for index, (title, unit) in enumerate((("time", "s"), ("memory", "MiB"))):
-            samples = {side: [costs[side][index] for costs in rounds] for side in rounds[0]}
-            bench.ratio(f"{title} at ten times the {name}", unit, samples, at_most=10)
+        sizes = {"tenfold": tenfold, "usual": usual}
+        peaks: dict[str, list[float]] = {side: [] for side in sizes}
+        sides = {side: partial(cost, shape, peaks[side]) for side, shape in sizes.items()}
+        bench.compare(
+            f"time at ten times the {name}", "s", sides, 1 if bench.quick else 5, at_most=10
+        )
+        bench.ratio(f"memory at ten times the {name}", "MiB", peaks, at_most=10)
 
 
 def churn(member: Monitored, volume: Volume, name: str, done: threading.Event) -> None:
