@@ -28,6 +28,7 @@ enum class Sabotage {
     skip_share_counts,
     unmap_after_unlock,
     trust_offload,
+    answer_before_journal,
 };
 
 #ifdef VMFS_SIMULATION

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// BlockIo's work on the volume's loop: commits, spares, and verifying fresh grains.
+// BlockIo's flushes, and its work on the volume's loop: commits, spares and verification.
 #include "base/safety.h"
 #include "volume/block_io.h"
 #include "volume/pointer_tree.h"
@@ -12,11 +12,11 @@ constexpr uint64_t most_spare_pages = 64;
 
 }  // namespace
 
-// As much again as the file has used, so that a small file ties up little space.
+// A few times what the file has used, so that a small file ties up little space.
 uint64_t BlockIo::batch(uint64_t used, Resource kind, uint64_t most) const {
     constexpr uint64_t least = 4;
     const uint64_t share = mount_.layout().count_of(kind) / 64;
-    return std::clamp(used, least, std::clamp(share, least, most));
+    return std::clamp(4 * used, least, std::clamp(share, least, most));
 }
 
 bool BlockIo::is_dirty() {
@@ -81,40 +81,57 @@ Result<> BlockIo::adopt_leaf(uint64_t leaf, const LeafSharing& sharing) {
     return {};
 }
 
-// What there is to commit. A spare that only failed writes went to is a spare again.
+Result<Need> BlockIo::flush_data(const Terms& terms) {
+    Lock lock(cache_.mutex);
+    if (is_suspect()) return Need::verification;
+    const uint64_t epoch = lun_.cache_epoch();
+    const uint64_t size = size_;
+    std::vector<std::pair<uint64_t, GrainSet>> covered;
+    for (const auto& [index, pending] : pending_) {
+        if (!pending.fresh.empty()) covered.emplace_back(index, pending.fresh);
+    }
+    lock.unlock();
+
+    if (!sabotaged(Sabotage::skip_data_flush) || covered.empty()) TRY(lun_.flush(terms));
+    if (!covered.empty() && epoch != lun_.cache_epoch() && !sabotaged(Sabotage::trust_array_cache))
+        return Need::verification;
+    lock.lock();
+    for (const auto& [index, grains] : covered) {
+        // Another flush may have come first.
+        const auto found = pending_.find(index);
+        if (found == pending_.end()) continue;
+        Pending& pending = found->second;
+        pending.solid = pending.solid | (pending.fresh & grains);
+        pending.fresh = pending.fresh.without(grains);
+    }
+    solid_size_ = std::max(solid_size_, size);
+    if (std::ranges::all_of(pending_, [](const auto& entry) { return entry.second.fresh.empty(); }))
+        fresh_epoch_.reset();
+    return Need::nothing;
+}
+
+// What there is to commit: the mappings without their fresh grains, and without any base that the
+// others hide. A spare that only failed writes went to is a spare again.
 std::vector<NewMapping> BlockIo::gather() {
     std::vector<NewMapping> batch;
     for (auto next = pending_.begin(); next != pending_.end();) {
         auto& [index, pending] = *next++;
-        Leaf& leaf = pinned_leaf_of(index);
-        Mapping& mapping = leaf.mappings[index % mappings_per_leaf];
-        if (!(pending.fresh | pending.solid).empty() || (pending.is_new && mapping.base)) {
-            batch.push_back({index, mapping});
-        } else if (pending.is_new && pending.busy.empty()) {
-            spare_blocks_.push_front(std::exchange(mapping, {}).block);
+        Mapping& cached = pinned_leaf_of(index).mappings[index % mappings_per_leaf];
+        if (!pending.solid.empty() || (pending.is_new && cached.base)) {
+            Mapping& solid = batch.emplace_back(NewMapping{index, cached}).mapping;
+            solid.written = solid.written.without(pending.fresh);
+            if (!solid.base || !solid.from_base().empty()) continue;
+            RARE("a base is wholly overwritten");
+            cached = {cached.block, cached.written};
+            solid = {solid.block, solid.written};
+            has_dropped_layer_ = true;
+        } else if (pending.is_new && (pending.busy | pending.fresh).empty()) {
+            spare_blocks_.push_front(std::exchange(cached, {}).block);
             pending.is_new = false;
             drop_if_idle(index);
         }
     }
     return batch;
-}
-
-// The grains that a flush has covered can no longer be lost, so a base that they hide can go.
-std::vector<NewMapping> BlockIo::settle(std::vector<NewMapping> flushed) {
-    for (auto& [index, mapping] : flushed) {
-        Pending& pending = pending_.at(index);
-        pending.solid = pending.solid | (pending.fresh & mapping.written);
-        pending.fresh = pending.fresh.without(mapping.written);
-        if (!mapping.base || !mapping.from_base().empty()) continue;
-        RARE("a base is wholly overwritten");
-        Mapping& cached = pinned_leaf_of(index).mappings[index % mappings_per_leaf];
-        cached = {cached.block, cached.written};
-        mapping = {mapping.block, mapping.written};
-        has_dropped_layer_ = true;
-    }
-    if (std::ranges::all_of(pending_, [](const auto& entry) { return entry.second.fresh.empty(); }))
-        fresh_epoch_.reset();
-    return flushed;
 }
 
 void BlockIo::await_older_reads(Lock& lock) {
@@ -126,26 +143,23 @@ void BlockIo::await_older_reads(Lock& lock) {
     lock.lock();
 }
 
-Result<Need> BlockIo::commit(const HeldLock& held) {
-    Lock lock(cache_.mutex);
-    if (is_suspect()) return Need::verification;
-    const uint64_t epoch = lun_.cache_epoch();
-    const bool has_fresh = fresh_epoch_.has_value();
-    const uint64_t size = size_;
-    std::vector<NewMapping> batch = gather();
-    const bool has_changes = !batch.empty() || size != committed_size_;
-    lock.unlock();
+Result<Need> BlockIo::flush_and_commit(const HeldLock& held) {
+    const Need need = TRY(flush_data(mount_.disk.terms()));
+    if (need == Need::nothing) TRY(commit(held));
+    return need;
+}
 
-    // The data is durable before any record says that it is there.
-    if (!sabotaged(Sabotage::skip_data_flush) || !has_changes) TRY(lun_.flush(mount_.disk.terms()));
-    if (has_fresh && epoch != lun_.cache_epoch() && !sabotaged(Sabotage::trust_array_cache))
-        return Need::verification;
-    if (!has_changes) return Need::nothing;
-    lock.lock();
-    batch = settle(std::move(batch));
+Result<> BlockIo::commit(const HeldLock& held, const Job& on_durable) {
+    Lock lock(cache_.mutex);
+    const uint64_t size = solid_size_;
+    const bool grows = size != committed_size_;
+    const std::vector<NewMapping> batch = gather();
+    if (batch.empty() && !grows) return {};
     if (std::exchange(has_dropped_layer_, false)) await_older_reads(lock);
     lock.unlock();
-    const Descriptor after = TRY(commit_mappings(mount_, held, batch, size));
+    // Readers without a lock find new mappings in the journal, but the size only in its place.
+    const Descriptor after =
+        TRY(commit_mappings(mount_, held, batch, size, grows ? Job() : on_durable));
 
     lock.lock();
     for (const auto& [index, mapping] : batch) {
@@ -159,7 +173,7 @@ Result<Need> BlockIo::commit(const HeldLock& held) {
     }
     spare_pages_ = count_of(after.spare_pages);
     committed_size_ = size;
-    return Need::nothing;
+    return {};
 }
 
 Result<> BlockIo::verify() {
@@ -211,12 +225,13 @@ void BlockIo::reset(uint64_t size) {
     spare_blocks_.clear();
     spare_pages_ = promised_pages_ = 0;
     has_taken_spare_ = false;
-    size_ = committed_size_ = size;
+    size_ = solid_size_ = committed_size_ = size;
 }
 
 void BlockIo::cut_back_to(uint64_t size) {
     const Lock lock(cache_.mutex);
     size_ = size;
+    solid_size_ = std::min(solid_size_, size);
 }
 
 void BlockIo::forget_range(uint64_t offset, uint64_t end) {

@@ -321,6 +321,7 @@ Result<Need> BlockIo::fill(uint64_t offset, uint64_t length,
         mapping.written = mapping.written | touched;
         pending.solid = pending.solid | touched;
         size_ = std::max(size_, offset + length);
+        solid_size_ = std::max(solid_size_, offset + length);
     }
     drop_if_idle(index);
     changed_.notify_all();

@@ -3,9 +3,9 @@
 //
 // A request to committed grains is one look-up and one command. A first write takes a
 // spare block if it needs one, and makes its grains "fresh": written, but recorded only
-// in memory until the next commit. Fresh grains lie over another file's old bytes, so
-// their checksums are kept; if the array may have lost its cache, they are verified
-// before anything reads or commits them.
+// in memory. They lie over another file's old bytes, so their checksums are kept; if the
+// array may have lost its cache, they are verified before anything relies on them. A flush
+// of the LUN makes them "solid", and a commit records the solid ones.
 //
 // A first write to a shared block is the same, with that block as the new one's base.
 #pragma once
@@ -45,6 +45,8 @@ public:
     // already, since a failure half-way must not show.
     Result<Need> fill(uint64_t offset, uint64_t length,
                       const std::function<Result<>(VolumeOffset)>& fill);
+    // Flushes the LUN, and so makes the grains that are fresh now solid.
+    Result<Need> flush_data(const Terms& terms);
 
     uint64_t size();
     void extend_to(uint64_t size);
@@ -54,7 +56,9 @@ public:
     Need wish();
 
     // One at a time, on the volume's loop. Requests may go on meanwhile.
-    Result<Need> commit(const HeldLock& held);
+    Result<Need> flush_and_commit(const HeldLock& held);
+    // `on_durable` may be called before the end, once no crash can undo the commit.
+    Result<> commit(const HeldLock& held, const Job& on_durable = {});
     // Returns whether the need is now met.
     Result<bool> add_spares_for(const HeldLock& held, Need need);
     void adopt_spares(const Descriptor& descriptor);
@@ -93,7 +97,6 @@ private:
     Result<Need> prepare(Lock& lock, uint64_t index, const GrainSet& touched, Leaf*& leaf);
     Result<Need> leave_shared_block(Lock& lock, Leaf& leaf, uint64_t index);
     std::vector<NewMapping> gather();
-    std::vector<NewMapping> settle(std::vector<NewMapping> flushed);
     void await_older_reads(Lock& lock);
     Need claim(Leaf& leaf, uint64_t index, bool wants_block);
     void drop_if_idle(uint64_t index);
@@ -115,6 +118,7 @@ private:
     // The cache's mutex guards the rest.
     Condition changed_;
     uint64_t size_ = 0;
+    uint64_t solid_size_ = 0;
     uint64_t committed_size_ = 0;
     std::map<uint64_t, Pending> pending_;
     // The oldest cache epoch of the LUN in which a fresh grain was known good.

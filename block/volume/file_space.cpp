@@ -161,7 +161,8 @@ Result<> return_spares(Mount& mount, const HeldLock& held, Wear wear) {
 }
 
 Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
-                                   std::span<const NewMapping> mappings, uint64_t size) {
+                                   std::span<const NewMapping> mappings, uint64_t size,
+                                   const Job& on_durable) {
     return in_steps(mount, held, 0, mappings.size(), [&](Node& node, uint64_t& next) -> Result<> {
         Descriptor& file = node.descriptor;
         const auto supply = [&] {
@@ -183,6 +184,7 @@ Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
             TRY(set_mapping(node, leaf, index, mapping));
             TRY(release_what_has_left(node, old, mapping));
         }
+        if (next == mappings.size()) node.transaction().on_journaled(on_durable);
         return {};
     });
 }

@@ -22,9 +22,10 @@ struct NewMapping {
     Mapping mapping;
 };
 // Replaces mappings, and raises the size. A block that is new to its mapping is a spare, and
-// one that has left it is released.
+// one that has left it is released. `on_durable` is called once the journal has the last of them.
 Result<Descriptor> commit_mappings(Mount& mount, const HeldLock& held,
-                                   std::span<const NewMapping> mappings, uint64_t size);
+                                   std::span<const NewMapping> mappings, uint64_t size,
+                                   const Job& on_durable);
 
 // Grows a file that has the form of a tree, provisioning the new blocks in this way.
 Result<> grow_file(Mount& mount, const HeldLock& held, uint64_t size, Provision provision);

@@ -31,7 +31,7 @@ OpenFile::OpenFile(Mount& mount, MappingCache& cache, FileId file, std::string p
 Result<Need> OpenFile::meet_while_editing(Need need, uint64_t offset) {
     if (need == Need::outdating) return outdate_annex().map([] { return Need::nothing; });
     if (held_.mode != LockMode::exclusive) return Need::nothing;
-    if (need == Need::commit) return io_.commit(held_);
+    if (need == Need::commit) return io_.flush_and_commit(held_);
     if (need == Need::ownership) {
         const auto sharing = TRY(inspect_leaf(mount_, held_, offset / leaf_span));
         if (!sharing) return Need::solitude;
@@ -40,7 +40,7 @@ Result<Need> OpenFile::meet_while_editing(Need need, uint64_t offset) {
     }
     if (TRY(io_.add_spares_for(held_, need))) return Need::nothing;
     // A commit frees windows in the descriptor, and pages that were promised but not used.
-    if (const Need first = TRY(io_.commit(held_)); first != Need::nothing) return first;
+    if (const Need first = TRY(io_.flush_and_commit(held_)); first != Need::nothing) return first;
     if (TRY(io_.add_spares_for(held_, need))) return Need::nothing;
     RARE("a write finds the volume full");
     return out_of(need == Need::blocks ? Resource::file_block : Resource::pointer_block);
@@ -69,6 +69,11 @@ Result<> OpenFile::meet(Need need, uint64_t offset) {
     }
     const Solitude alone(*this);
     return meet_alone(need, offset);
+}
+
+Result<> OpenFile::commit_solid_grains(const Job& on_durable) {
+    const std::unique_lock turn(editing_);
+    return held_.mode == LockMode::exclusive ? io_.commit(held_, on_durable) : Result<>();
 }
 
 void OpenFile::keep_house() {

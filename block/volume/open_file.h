@@ -95,6 +95,7 @@ private:
     Result<> meet(Need need, uint64_t offset = 0);
     Result<> meet_alone(Need need, uint64_t offset = 0);
     Result<Need> meet_while_editing(Need need, uint64_t offset);
+    Result<> commit_solid_grains(const Job& on_durable);
     Result<> write_while_alone(uint64_t offset, ConstBytes data);
     // Needs `editing_` for its answer to last: a caller that has stopped waiting closes the file.
     Result<> check_exclusive();

@@ -144,7 +144,9 @@ Result<> OpenFile::flush() {
     if (mode_ != LockMode::exclusive && mode_ != LockMode::multi_writer) return {};
     mount_.counters.flushes.fetch_add(1, std::memory_order_relaxed);
     if (io_.is_dirty()) {
-        TRY(call(Wait::request, [](OpenFile& file) { return file.meet(Need::commit); }));
+        TRY(serve(0, [&] { return io_.flush_data(lun_.bounded()); }));
+        TRY(mount_.service.call_for_early_answer(
+            Wait::request, std::bind_front(&OpenFile::commit_solid_grains, shared_from_this())));
     } else {
         TRY(lun_.flush(lun_.bounded()));
     }

@@ -40,7 +40,24 @@ Result<> Service::run(Wait wait, Job job) {
         work = nullptr;
         ended->set();
     });
-    if (await(wait, [&](Instant until) { return ended->wait(until); })) return {};
+    return await_answer(wait, *ended);
+}
+
+Result<> Service::call_for_early_answer(Wait wait, std::function<Result<>(const Job&)> job) {
+    const auto answered = std::make_shared<Event>(lun_.runtime());
+    const auto result = std::make_shared<Result<>>();
+    spawn([answered, result, work = std::move(job)] {
+        auto outcome = work([&] { answered->set(); });
+        if (answered->is_set()) return;
+        *result = std::move(outcome);
+        answered->set();
+    });
+    TRY(await_answer(wait, *answered));
+    return *result;
+}
+
+Result<> Service::await_answer(Wait wait, Event& answered) {
+    if (await(wait, [&](Instant until) { return answered.wait(until); })) return {};
     TRY(lun_.lease().not_revoked());
     return fail(
         Code::timed_out,

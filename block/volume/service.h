@@ -33,6 +33,9 @@ public:
         return std::move(**result);
     }
 
+    // The job may let its caller go before its own end, with success, by calling its argument.
+    Result<> call_for_early_answer(Wait wait, std::function<Result<>(const Job&)> job);
+
     void note_progress() { progress_++; }
     // Says that a job is watching a silent member whose takeover time is longer than usual.
     void note_lingering() { lingering_++; }
@@ -43,6 +46,7 @@ public:
 
 private:
     Result<> run(Wait wait, Job job);
+    Result<> await_answer(Wait wait, Event& answered);
     bool await(Wait wait, const std::function<bool(Instant)>& done);
 
     Lun& lun_;

@@ -245,6 +245,7 @@ Result<> Transaction::write_out() {
     }
     std::vector<DataWrite> data;
     for (const auto& [address, buffer] : data_) data.push_back({address, buffer.bytes()});
+    if (on_journaled_ && sabotaged(Sabotage::answer_before_journal)) on_journaled_();
     TRY(disk_.write(created, data));
 
     const std::unique_lock turn(mount_.journal_turn);
@@ -259,6 +260,7 @@ Result<> Transaction::write_out() {
         }
         TRY(mount_.vital(std::move(written)));
     }
+    if (on_journaled_) on_journaled_();
     if (sabotaged(Sabotage::unlock_before_durable)) TRY(unlock());
     return mount_.vital(disk_.write(changed));
 }

@@ -60,6 +60,8 @@ public:
 
     // Work that needs the locks. It runs once they are taken, before anything is written.
     void while_locked(std::function<Result<>()> work) { work_ = std::move(work); }
+    // Called once a replay would finish the transaction, before its records are in place.
+    void on_journaled(Job listener) { on_journaled_ = std::move(listener); }
     void on_commit(std::function<void()> listener) { listeners_.push_back(std::move(listener)); }
 
     // Set by the first release of a resource. Nothing may be allocated after that, or new
@@ -111,6 +113,7 @@ private:
     size_t journaled_ = 0;
     bool keeps_records_ = false;
     std::function<Result<>()> work_;
+    Job on_journaled_;
     std::vector<std::function<void()>> listeners_;
 };
 

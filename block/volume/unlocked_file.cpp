@@ -3,6 +3,7 @@
 
 #include "base/safety.h"
 #include "cluster/disk_lock.h"
+#include "volume/journal.h"
 #include "volume/leaf_reader.h"
 #include "volume/small_file.h"
 
@@ -38,6 +39,22 @@ Result<> UnlockedFile::until_steady(const std::function<Result<>()>& attempt) co
     }
 }
 
+// A writer's flush is answered once its mappings are in the journal.
+Result<Overlay> UnlockedFile::journaled() const {
+    Overlay records;
+    const auto lock = disk_.read<DiskLock>(file_.address);
+    if (!lock && lock.error().code != Code::corrupt) return Failure(lock.error());
+    if (!lock || lock->mode != LockMode::exclusive || mount_.is_copy()) return records;
+    for (const Record& record : TRY(records_to_replay(disk_, mount_.layout(), lock->owner)))
+        records[record.address()] = record;
+    return records;
+}
+
+Result<LeafContent> UnlockedFile::leaf_under(const Overlay& journal, uint64_t offset) const {
+    return read_leaf(journal.empty() ? disk_ : disk_.under(journal), mount_.layout(), file_.address,
+                     offset / leaf_span);
+}
+
 Result<> UnlockedFile::read_once(uint64_t offset, IoVector data) const {
     const auto changed = fail(Code::contended, "its writer keeps changing it");
     const Descriptor before = TRY(read_descriptor(disk_, file_));
@@ -55,10 +72,10 @@ Result<> UnlockedFile::read_once(uint64_t offset, IoVector data) const {
         return {};
     }
 
-    const uint64_t index = offset / block_size;
+    // Read after the descriptor, so that a block which it names cannot leave the file unnoticed.
+    const Overlay journal = TRY(journaled());
     const auto look = [&]() -> Result<Mapping> {
-        return TRY(read_leaf(disk_, mount_.layout(), file_.address, index / mappings_per_leaf))
-            .mappings.at(index % mappings_per_leaf);
+        return TRY(leaf_under(journal, offset)).mappings.at(offset % leaf_span / block_size);
     };
     const Mapping mapping = TRY(look());
     const Buffer copy =
@@ -77,8 +94,8 @@ Result<Run> UnlockedFile::describe(uint64_t offset, uint64_t length) const {
     Run run{length};
     TRY(until_steady([&]() -> Result<> {
         if (TRY(read_descriptor(disk_, file_)).form != Form::tree) return {};
-        const LeafContent leaf =
-            TRY(read_leaf(disk_, mount_.layout(), file_.address, offset / leaf_span));
+        const Overlay journal = TRY(journaled());
+        const LeafContent leaf = TRY(leaf_under(journal, offset));
         run = first_run(leaf.mappings, offset, length);
         if (leaf.absent_until)
             run.length = std::min(length, *leaf.absent_until * leaf_span - offset);

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "volume/descriptor.h"
+#include "volume/leaf_reader.h"
 #include "volume/mount.h"
 
 namespace vmfs {
@@ -22,6 +23,8 @@ public:
     [[nodiscard]] Result<> until_steady(const std::function<Result<>()>& attempt) const;
 
 private:
+    [[nodiscard]] Result<Overlay> journaled() const;
+    [[nodiscard]] Result<LeafContent> leaf_under(const Overlay& journal, uint64_t offset) const;
     [[nodiscard]] Result<> read_once(uint64_t offset, IoVector data) const;
 
     Mount& mount_;

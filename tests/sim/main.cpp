@@ -24,7 +24,8 @@ constexpr std::array rule_names{"none",
                                 "write-shared-in-place",
                                 "skip-share-counts",
                                 "unmap-after-unlock",
-                                "trust-offload"};
+                                "trust-offload",
+                                "answer-before-journal"};
 
 int main(int argc, char** argv) {
     return sim::run_campaign(

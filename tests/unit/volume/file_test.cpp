@@ -80,6 +80,48 @@ TEST(a_commit_after_another_reads_nothing_unless_the_file_has_changed_in_between
     });
 }
 
+TEST(a_flush_waits_for_the_data_and_the_journal_and_no_more) {
+    for (const bool has_fua : {true, false}) {
+        on_volume({.size = 64 * MiB, .has_fua = has_fua}, {}, [&](Rig& rig) {
+            const Peer peer = rig.peer();
+            const auto file = make_file(peer, "/f", GiB);
+            MUST(fill(*file, 0, 4096, 1));
+            MUST(file->flush());
+            MUST(fill(*file, 8192, 4096, 2));
+            rig.process.sleep(100ms);
+            rig.array.commands.clear();
+            size_t landed = 0;
+            peer.host->on_landed = [&](uint64_t) { landed++; };
+            MUST(file->flush());
+            peer.host->on_landed = {};
+            CHECK_EQ(landed, 1U);
+            CHECK_EQ(rig.array.commands[Op::flush], has_fua ? 1U : 2U);
+        });
+    }
+}
+
+TEST(what_a_writer_flushed_as_it_died_is_seen_with_and_without_the_lock) {
+    for (const uint64_t size : {GiB, MiB}) {
+        on_volume([&](Rig& rig) {
+            const Peer writer = rig.peer();
+            const auto file = make_file(writer, "/f", size);
+            MUST(fill(*file, 0, 4096, 1));
+            MUST(file->flush());
+            MUST(fill(*file, 5 * MiB, 4096, 2));
+            MUST(file->flush());
+            writer.kill();
+            rig.array.power_cycle(1ms);
+            const Peer reader = rig.peer();
+            for (const LockMode mode : {LockMode::free, LockMode::shared}) {
+                const auto seen = MUST(reader->open_file(path_of("/f"), mode));
+                CHECK(holds(*seen, 5 * MiB, 4096, 2));
+                CHECK(!MUST(seen->describe(5 * MiB, 4096)).zeros);
+                MUST(seen->close());
+            }
+        });
+    }
+}
+
 TEST(a_first_write_is_one_command_and_the_rest_of_its_block_reads_as_zeros) {
     on_volume([](Rig& rig) {
         const Peer peer = rig.peer();
