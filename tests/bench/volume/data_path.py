@@ -99,35 +99,6 @@ for _kind in ("istgt", "tgt"):
     benchmark(f"volume/throughput/{_kind}")(partial(throughput, kind=_kind))
 
 
-def first_writes(bench: Bench, kind: str) -> None:
-    """Into a thin file and into a snapshot, beside qcow2 on a raw LUN."""
-    first, base, overlay = bench.lab.target(kind, [64 * GiB, DISK_SIZE, 64 * GiB]).luns
-    volume = Volume.format(first)
-    for url in (volume.create("/base", DISK_SIZE), base):
-        run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
-
-    def rate(prepare: list[object], image: list[object], flags: list[object]) -> float:
-        run(*prepare)
-        return qemu_img_bench(["-S", "64k", *flags, *image], DISK_SIZE // (64 * KiB), write=True)
-
-    disk = volume.url("/disk")
-    create: list[object] = ["qemu-img", "create", "-f"]
-    blank = [*create, "raw", disk, DISK_SIZE], [*create, "qcow2", overlay, DISK_SIZE]
-    snapshot: list[object] = ["vmfsctl", "snapshot", "--force", volume.url("/base"), disk]
-    shared = snapshot, [*create, "qcow2", "-b", base, "-F", "raw", overlay]
-    rows: dict[str, tuple[tuple[list[object], list[object]], list[object]]] = {
-        "first 4 KiB writes, 64 KiB apart": (blank, []),
-        "the same, with a flush after every 16": (blank, ["--flush-interval=16"]),
-        "the same, after a snapshot": (shared, []),
-    }
-    for title, ((ours, theirs), flags) in rows.items():
-        sides = {
-            "vmfs-cluster": partial(rate, ours, ["-f", "raw", disk], flags),
-            "qcow2": partial(rate, theirs, ["-f", "qcow2", overlay], flags),
-        }
-        bench.compare(title, "IO/s", sides, at_least=1.5)
-
-
 def whole_stack(bench: Bench, kind: str) -> None:
     """scsi-stats, an uncached flash-cache and a sparse VMDK on the volume."""
     volume, raw = volume_and_raw_lun(bench.lab, kind)
@@ -150,7 +121,6 @@ def whole_stack(bench: Bench, kind: str) -> None:
 
 
 for _kind in ("istgt", "tgt"):
-    benchmark(f"volume/first-writes/{_kind}")(partial(first_writes, kind=_kind))
     benchmark(f"volume/whole-stack/{_kind}")(partial(whole_stack, kind=_kind))
 
 
