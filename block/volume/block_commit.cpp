@@ -83,8 +83,9 @@ Result<> BlockIo::adopt_leaf(uint64_t leaf, const LeafSharing& sharing) {
 
 Result<Need> BlockIo::flush_data(const Terms& terms) {
     Lock lock(cache_.mutex);
-    if (is_suspect()) return Need::verification;
+    // In this order, since another thread may move the epoch on between the two.
     const uint64_t epoch = lun_.cache_epoch();
+    if (is_suspect()) return Need::verification;
     const uint64_t size = size_;
     std::vector<std::pair<uint64_t, GrainSet>> covered;
     for (const auto& [index, pending] : pending_) {

@@ -201,14 +201,7 @@ uint64_t File::lock_generation() const {
 }
 
 Result<Descriptor> File::descriptor() {
-    return file_->call(Wait::glance, [](OpenFile& file) {
-        // A commit whose flush has been answered may still be writing it.
-        TaskMutex& writing = file.mount().journal_turn;
-        if (writing.try_lock_shared_until(file.mount().runtime.now() + 100ms))
-            writing.unlock_shared();
-        const Disk& disk = file.mount().disk;
-        return read_descriptor(disk.with(disk.lun().bounded()), file.id());
-    });
+    return file_->call(Wait::glance, [](OpenFile& file) { return file.descriptor(); });
 }
 
 FileId File::id() const {

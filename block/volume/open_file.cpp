@@ -25,6 +25,7 @@ OpenFile::OpenFile(Mount& mount, MappingCache& cache, FileId file, std::string p
       owning_(mount.runtime),
       gate_(mount.runtime),
       editing_(mount.runtime),
+      answering_early_(mount.runtime),
       housekeeper_(mount.runtime) {}
 
 // Needs `editing_`. Returns what it needs in its turn: verification, or solitude to copy a leaf.
@@ -73,7 +74,13 @@ Result<> OpenFile::meet(Need need, uint64_t offset) {
 
 Result<> OpenFile::commit_solid_grains(const Job& on_durable) {
     const std::unique_lock turn(editing_);
+    const std::unique_lock until_in_place(answering_early_);
     return held_.mode == LockMode::exclusive ? io_.commit(held_, on_durable) : Result<>();
+}
+
+Result<Descriptor> OpenFile::descriptor() {
+    { const std::unique_lock after_that_commit(answering_early_); }
+    return read_descriptor(mount_.disk.with(lun_.bounded()), id());
 }
 
 void OpenFile::keep_house() {

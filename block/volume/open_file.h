@@ -58,6 +58,7 @@ public:
     Result<> link(const VolumePath& path, IfExists if_exists);
     Result<> unlink(const VolumePath& path);
     Result<> set_attributes(const Ownership& owner, int64_t modified);
+    Result<Descriptor> descriptor();
     Result<> close();
 
     // Also on the volume's loop, and in open_file_services.cpp.
@@ -86,6 +87,7 @@ private:
     Result<> make_room_for(uint64_t end);
     Result<> read_piece(uint64_t offset, IoVector data);
     Result<> write_piece(uint64_t offset, IoVector data, Durability durability);
+    Result<> flush_first_writes();
     Result<> write_alone(uint64_t offset, IoVector data);
     Result<> zero_what_is_written(uint64_t offset, uint64_t end);
     Result<> unwrite(uint64_t offset, uint64_t end, Space space);
@@ -138,6 +140,7 @@ private:
     TaskMutex owning_;  // one leaf at a time is made the file's own
     TaskMutex gate_;
     TaskMutex editing_;
+    TaskMutex answering_early_;  // held by a commit that may outlast its flush
 
     std::mutex mutex_;  // guards the rest
     Condition housekeeper_;

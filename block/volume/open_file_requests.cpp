@@ -140,16 +140,22 @@ Result<> OpenFile::commit() {
     return io_.is_dirty() ? flush() : about(path_, io_.check_no_loss());
 }
 
+Result<> OpenFile::flush_first_writes() {
+    TRY(enter());
+    std::shared_lock passage(gate_, std::adopt_lock);
+    const Need need = TRY(io_.flush_data(lun_.bounded()));
+    passage.unlock();
+    // An array may keep losing its cache, so all further attempts share one timeout.
+    if (need != Need::nothing)
+        return call(Wait::request, [](OpenFile& file) { return file.meet(Need::commit); });
+    return mount_.service.call_for_early_answer(
+        Wait::request, std::bind_front(&OpenFile::commit_solid_grains, shared_from_this()));
+}
+
 Result<> OpenFile::flush() {
     if (mode_ != LockMode::exclusive && mode_ != LockMode::multi_writer) return {};
     mount_.counters.flushes.fetch_add(1, std::memory_order_relaxed);
-    if (io_.is_dirty()) {
-        TRY(serve(0, [&] { return io_.flush_data(lun_.bounded()); }));
-        TRY(mount_.service.call_for_early_answer(
-            Wait::request, std::bind_front(&OpenFile::commit_solid_grains, shared_from_this())));
-    } else {
-        TRY(lun_.flush(lun_.bounded()));
-    }
+    TRY(io_.is_dirty() ? flush_first_writes() : lun_.flush(lun_.bounded()));
     return about(path_, io_.check_no_loss());
 }
 

@@ -100,6 +100,39 @@ TEST(a_flush_waits_for_the_data_and_the_journal_and_no_more) {
     }
 }
 
+TEST(the_descriptor_is_current_after_a_flush_however_slowly_it_is_written) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        const auto file = make_file(peer, "/f", GiB);
+        MUST(fill(*file, 0, 4096, 1));
+        MUST(file->flush());
+        rig.array.faults.busy = 2;
+        for (uint64_t blocks = 2; blocks < 20; blocks++) {
+            MUST(fill(*file, blocks * MiB, 4096, 1));
+            MUST(file->flush());
+            CHECK_EQ(MUST(file->descriptor()).blocks, blocks);
+        }
+    });
+}
+
+TEST(a_flush_gives_up_on_an_array_that_keeps_being_reset) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        const auto file = make_file(peer, "/f", GiB);
+        MUST(fill(*file, 0, 4096, 1));
+        uint64_t flushes = rig.array.commands[Op::flush] = 0;
+        // Each flush succeeds at its second attempt, and so may have come too late.
+        peer.host->on_send = [&] {
+            if (std::exchange(flushes, rig.array.commands[Op::flush]) != flushes &&
+                flushes % 2 == 1)
+                rig.array.reset();
+        };
+        CHECK_FAILS(file->flush(), Code::timed_out, "");
+        peer.host->on_send = {};
+        MUST(file->flush());
+    });
+}
+
 TEST(what_a_writer_flushed_as_it_died_is_seen_with_and_without_the_lock) {
     for (const uint64_t size : {GiB, MiB}) {
         on_volume([&](Rig& rig) {
