@@ -46,6 +46,18 @@ bool Member::is_ours(const Claim& claim) const {
     return claim.state == SlotState::active && claim.key == key_;
 }
 
+// How many slots from this one on are taken, as far as one command shows.
+Result<uint32_t> Member::count_taken_from(uint32_t first) {
+    const SlotTable& slots = setup_.slots;
+    const uint32_t count = std::min(slots_per_row, slots.count - first);
+    const auto records = TRY(disk_.read_raw(slots.claim(first), size_t{2} * count));
+    for (uint32_t taken = 0; taken < count; taken++) {
+        const auto claim = decode<Claim>(records[size_t{2} * taken]);
+        if (!claim || claim->state == SlotState::free) return taken;
+    }
+    return count;
+}
+
 Result<> Member::claim_slot() {
     const SlotTable& slots = setup_.slots;
     for (uint32_t step = 0; step < slots.count; step++) {
@@ -63,7 +75,10 @@ Result<> Member::claim_slot() {
             return true;
         });
         if (failed_with(claim, Code::corrupt)) continue;
-        if (!is_ours(TRY(Result<Claim>(claim)))) continue;
+        if (!is_ours(TRY(Result<Claim>(claim)))) {
+            step += TRY(count_taken_from((slot + 1) % slots.count));
+            continue;
+        }
         tenure_ = {slot, claim->generation};
         lun_.lease().set_expiry(sent + setup_.timing.lease());
         return {};

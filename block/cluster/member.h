@@ -54,6 +54,7 @@ public:
 
 private:
     [[nodiscard]] uint32_t first_choice() const { return key_ / 2 % setup_.slots.count; }
+    Result<uint32_t> count_taken_from(uint32_t first);
     Result<> claim_slot();
     void run();
     void beat();

@@ -9,6 +9,8 @@
 namespace vmfs {
 
 inline constexpr uint32_t most_slots = 2048;
+// So many neighbouring slots are worth reading with one command.
+inline constexpr uint32_t slots_per_row = 64;
 
 // One tenure of one slot.
 struct Tenure {

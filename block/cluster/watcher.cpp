@@ -4,6 +4,20 @@
 #include "base/safety.h"
 
 namespace vmfs {
+namespace {
+
+// From the first of these members to the last silent one that is near it.
+uint32_t length_of_row(std::span<const MemberReport> reports) {
+    uint32_t length = 1;
+    for (const MemberReport& report : reports) {
+        const uint32_t distance = report.last.slot - reports.front().last.slot;
+        if (distance >= slots_per_row) break;
+        if (report.liveness == Liveness::silent) length = std::max(length, distance + 1);
+    }
+    return length;
+}
+
+}  // namespace
 
 std::string_view name_of(Liveness liveness) {
     constexpr std::array names{"alive", "silent", "dead"};
@@ -32,15 +46,23 @@ Result<Sighting> Watcher::note(uint32_t slot, const Record& claim, const Record&
     return seen;
 }
 
+Result<Watcher::Row> Watcher::read_row(uint32_t first, uint32_t count) {
+    const Instant sent = disk_.runtime().now();
+    return Row{first, sent, TRY(disk_.read_raw(slots_.claim(first), size_t{2} * count))};
+}
+
+Result<Sighting> Watcher::look_in(const Row& row, uint32_t slot) {
+    const size_t at = size_t{2} * (slot - row.first);
+    if (disk_.verify(row.records[at], Claim::type, slots_.claim(slot)))
+        return note(slot, row.records[at], row.records[at + 1], row.sent);
+    const Record claim = TRY(disk_.read(slots_.claim(slot), Claim::type));
+    return note(slot, claim, row.records[at + 1], row.sent);
+}
+
 Result<Sighting> Watcher::look(uint32_t slot) {
     if (slot >= slots_.count)
         return fail(Code::corrupt, "a lock names slot {}, which does not exist", slot);
-    const Instant sent = disk_.runtime().now();
-    auto records = TRY(disk_.read_raw(slots_.claim(slot), 2));
-    if (!disk_.verify(records[0], Claim::type, slots_.claim(slot))) {
-        records[0] = TRY(disk_.read(slots_.claim(slot), Claim::type));
-    }
-    return note(slot, records[0], records[1], sent);
+    return look_in(TRY(read_row(slot, 1)), slot);
 }
 
 Duration Watcher::takeover_of(const Sighting& sighting) const {
@@ -54,15 +76,11 @@ bool Watcher::is_dead(const Sighting& sighting) const {
     return sighting.claim.state == SlotState::active && sighting.quiet >= enough;
 }
 
-Result<std::vector<Sighting>> Watcher::look_at_all() {
-    const Instant sent = disk_.runtime().now();
-    const auto records = TRY(disk_.read_raw(slots_.start, size_t{2} * slots_.count));
+Result<std::vector<Sighting>> Watcher::look_at_row(uint32_t first, uint32_t count) {
+    const Row row = TRY(read_row(first, count));
     std::vector<Sighting> taken;
-    for (uint32_t slot = 0; slot < slots_.count; slot++) {
-        const Record& claim = records[size_t{2} * slot];
-        const auto seen = disk_.verify(claim, Claim::type, slots_.claim(slot))
-                              ? note(slot, claim, records[size_t{2} * slot + 1], sent)
-                              : look(slot);
+    for (uint32_t slot = first; slot < first + count; slot++) {
+        const auto seen = look_in(row, slot);
         if (failed_with(seen, Code::corrupt)) continue;
         if (TRY(Result<Sighting>(seen)).claim.state != SlotState::free) taken.push_back(*seen);
     }
@@ -78,9 +96,14 @@ Result<std::vector<MemberReport>> Watcher::survey(
     while (true) {
         bool undecided = false;
         std::vector<MemberReport> remaining;
-        for (MemberReport& report : reports) {
+        Row row;
+        for (size_t index = 0; index < reports.size(); index++) {
+            MemberReport& report = reports[index];
             if (report.liveness == Liveness::silent) {
-                const Sighting seen = TRY(look(report.last.slot));
+                const uint32_t slot = report.last.slot;
+                if (!row.has(slot))
+                    row = TRY(read_row(slot, length_of_row(std::span(reports).subspan(index))));
+                const Sighting seen = TRY(look_in(row, slot));
                 if (seen.claim.state == SlotState::free) continue;
                 if (seen.claim.state != SlotState::active || is_dead(seen)) {
                     report.liveness = Liveness::dead;

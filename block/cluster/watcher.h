@@ -47,7 +47,8 @@ public:
     [[nodiscard]] bool is_dead(const Sighting& sighting) const;
 
     // Every slot that is not free. A damaged one is passed over.
-    Result<std::vector<Sighting>> look_at_all();
+    Result<std::vector<Sighting>> look_at_all() { return look_at_row(0, slots_.count); }
+    Result<std::vector<Sighting>> look_at_row(uint32_t first, uint32_t count);
 
     // Watches these members until each has shown life or been quiet for `limit`, or
     // until `enough` says so.
@@ -62,6 +63,19 @@ private:
         Instant since;
     };
 
+    // Slots as one command read them.
+    struct Row {
+        uint32_t first = 0;
+        Instant sent;
+        std::vector<Record> records;
+
+        [[nodiscard]] bool has(uint32_t slot) const {
+            return slot >= first && slot - first < records.size() / 2;
+        }
+    };
+
+    Result<Row> read_row(uint32_t first, uint32_t count);
+    Result<Sighting> look_in(const Row& row, uint32_t slot);
     Result<Sighting> note(uint32_t slot, const Record& claim, const Record& stamp, Instant sent);
 
     const Disk disk_;

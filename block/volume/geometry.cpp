@@ -13,6 +13,7 @@ constexpr uint32_t most_clusters_per_group = 64;
 // Enough that members seldom meet in one, and few enough that a large file needs few locks.
 constexpr uint64_t wanted_clusters = 256;
 constexpr uint64_t smallest_cluster = 16;
+constexpr uint64_t ample_cluster = 512;
 
 struct Alignment {
     uint64_t unit;
@@ -30,11 +31,18 @@ Alignment alignment_for(const LunInfo& lun, uint64_t least, uint64_t wanted) {
     return {unit <= std::min(lun.size / 64, 256 * MiB) ? unit : least, lun.first_aligned};
 }
 
+uint64_t cluster_size_for(Resource kind, uint64_t count) {
+    uint64_t size = std::bit_floor(count / wanted_clusters);
+    // A large volume has a cluster of each kind for every member.
+    if (kind != Resource::file_block)
+        size = std::min(size, std::max(std::bit_floor(count / most_slots), ample_cluster));
+    return std::clamp<uint64_t>(size, smallest_cluster, Cluster::most_resources);
+}
+
 SystemFile plan_file(Resource kind, uint64_t count, VolumeOffset start, Alignment alignment,
                      uint32_t sector_size) {
     SystemFile file{kind, sector_size, size_of(kind, sector_size), count};
-    file.per_cluster = std::clamp<uint64_t>(std::bit_floor(count / wanted_clusters),
-                                            smallest_cluster, Cluster::most_resources);
+    file.per_cluster = cluster_size_for(kind, count);
     file.clusters_per_group = std::min<uint64_t>(most_clusters_per_group, file.cluster_count());
     const uint64_t records = 2 + file.count_records();
     file.first_group = alignment.up(start);

@@ -110,16 +110,11 @@ Result<> Mount::join() {
 // back. But a takeover needs a slot too, so the dead must never have them all.
 // It goes by a sample, so that joining costs the same among any number of members.
 void Mount::reap_if_crowded() {
-    constexpr uint32_t largest_sample = 64;
     const uint32_t slots = layout().superblock.slot_count;
-    const uint32_t sample = std::min(slots, largest_sample);
-    std::vector<Sighting> taken;
-    for (uint32_t step = 0; step < sample; step++) {
-        const auto seen = watcher.look((tenure().slot + step * slots / sample) % slots);
-        if (seen && seen->claim.state != SlotState::free) taken.push_back(*seen);
-    }
-    if (taken.size() > sample / 4 * size_t{3})
-        (void)recovery->recover_among(taken, timing.takeover());
+    const uint32_t sample = std::min(slots, slots_per_row);
+    const auto taken = watcher.look_at_row(std::min(tenure().slot, slots - sample), sample);
+    if (taken && taken->size() > sample / 4 * size_t{3})
+        (void)recovery->recover_among(*taken, timing.takeover());
 }
 
 void Mount::notify(const std::string& message) const {

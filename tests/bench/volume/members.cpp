@@ -2,8 +2,12 @@
 // Many members at once, on a real LUN or in the simulator. members.py runs it.
 //
 //   vmfs-members LUN|sim-ats|sim-reserve churn|boot|fill MEMBERS OPERATIONS MIB optimistic|plain
+//   [N]
 //
 // Each member works in a folder of its own. It prints the mean time of an operation, in JSON.
+// The simulator can run N such volumes side by side, and prints a line for each.
+
+#include <deque>
 
 #include "access/datastore.h"
 #include "base/standalone.h"
@@ -78,10 +82,8 @@ Result<> run_trial(Runtime& runtime, const Trial& trial, const Joiner& join,
     return {};
 }
 
-Result<> simulate_trial(const Trial& trial, Locking locking) {
-    sim::Simulator simulator(1);
-    sim::Array array(simulator, {.size = 8 * TiB});
-    sim::Process& process = simulator.add_process();
+Result<> simulate_volume(sim::Process& process, sim::Array& array, const Trial& trial,
+                         Locking locking) {
     const auto host = std::make_shared<sim::Host>(sim::Host{process});
     const auto join = [&]() -> Result<std::shared_ptr<Volume>> {
         return TRY(sim::open_volume(array, host, trial.settings));
@@ -91,10 +93,19 @@ Result<> simulate_trial(const Trial& trial, Locking locking) {
         for (const auto& [op, count] : array.commands) total += count;
         return total;
     };
+    TRY(sim::format_array(array, host, {.locking = locking}));
+    return run_trial(process, trial, join, commands);
+}
+
+Result<> simulate_trial(const Trial& trial, Locking locking, uint64_t volumes) {
+    sim::Simulator simulator(1);
+    std::deque<sim::Array> arrays;
+    while (arrays.size() < volumes) arrays.emplace_back(simulator, LunInfo{.size = 8 * TiB});
+    sim::Process& process = simulator.add_process();
     Result<> result;
     process.spawn([&] {
-        result = sim::format_array(array, host, {.locking = locking}).and_then([&](const Layout&) {
-            return run_trial(process, trial, join, commands);
+        result = for_each_parallel(process, volumes, volumes, [&](size_t index) {
+            return simulate_volume(process, arrays[index], trial, locking);
         });
     });
     return simulator.run() ? result : fail(Code::timed_out, "it does not finish");
@@ -113,7 +124,8 @@ Result<> run_real_trial(const Trial& trial, const LunAddress& address) {
 }
 
 Result<> run_members(const std::vector<std::string>& words) {
-    if (words.size() != 6) return fail(Code::invalid, "see the first lines of members.cpp");
+    if (words.size() != 6 && words.size() != 7)
+        return fail(Code::invalid, "see the first lines of members.cpp");
     const Trial trial{words[1],
                       TRY(parse_size(words[2])),
                       TRY(parse_size(words[3])),
@@ -121,7 +133,8 @@ Result<> run_members(const std::vector<std::string>& words) {
                       {.unmap_rate = 0, .locks_plainly = words[5] == "plain"}};
     if (!words[0].starts_with("sim-")) return run_real_trial(trial, TRY(parse_lun(words[0])));
     return simulate_trial(trial,
-                          words[0] == "sim-ats" ? Locking::compare_and_write : Locking::reserve);
+                          words[0] == "sim-ats" ? Locking::compare_and_write : Locking::reserve,
+                          words.size() == 7 ? TRY(parse_size(words[6])) : 1);
 }
 
 }  // namespace

@@ -74,9 +74,9 @@ def simulated(bench: Bench) -> None:
 def scale(bench: Bench) -> None:
     """In the simulator, so that only our own time and memory count. Each run ends with a check."""
 
-    def cost(shape: tuple[int, int, int], peaks: list[float]) -> float:
+    def cost(shape: tuple[int, int, int], peaks: list[float], volumes: int = 1) -> float:
         """`shape` is members, files and MiB. Returns seconds, and adds the peak MiB to `peaks`."""
-        words = [program(), "sim-ats", "fill", *shape, "optimistic"]
+        words = [program(), "sim-ats", "fill", *shape, "optimistic", volumes]
         seconds, kib = run("/usr/bin/time", "-f", "%U %M", *words, timeout=1800).stderr.split()
         peaks.append(int(kib) / 1024)
         return float(seconds)
@@ -92,9 +92,12 @@ def scale(bench: Bench) -> None:
         sizes = {"tenfold": tenfold, "usual": usual}
         peaks: dict[str, list[float]] = {side: [] for side in sizes}
         sides = {side: partial(cost, shape, peaks[side]) for side, shape in sizes.items()}
-        bench.compare(
-            f"time at ten times the {name}", "s", sides, 1 if bench.quick else 5, at_most=10
-        )
+        rounds = 1 if bench.quick else 5
+        bench.compare(f"time at ten times the {name}", "s", sides, rounds, at_most=10)
+        if name.startswith("members"):
+            # All these hosts share one processor's caches. So do those of ten separate volumes.
+            apart = {"one": partial(cost, tenfold, []), "ten": partial(cost, usual, [], 10)}
+            bench.compare("  beside as many on ten volumes", "s", apart, rounds, at_most=1)
         bench.ratio(f"memory at ten times the {name}", "MiB", peaks, at_most=10)
 
 

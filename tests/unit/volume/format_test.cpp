@@ -63,6 +63,7 @@ TEST(every_layout_fits_its_lun_and_is_aligned_to_it) {
             const Layout layout = MUST(plan_layout(lun));
             for (const SystemFile& file : layout.files) {
                 CHECK_EQ(file.flaw(), "");
+                if (size >= 8 * TiB) CHECK(file.cluster_count() >= layout.superblock.slot_count);
                 CHECK_EQ(file.address_of(0).value % 4096, lun.first_aligned);
                 CHECK(file.index_of(file.address_of(file.resource_count - 1)) ==
                       file.resource_count - 1);

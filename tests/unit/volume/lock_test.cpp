@@ -77,6 +77,31 @@ TEST(a_reused_slot_does_not_revive_a_dead_holder) {
     });
 }
 
+TEST(joining_and_listing_a_crowded_volume_take_few_commands_and_free_the_slots_of_the_dead) {
+    on_volume({.size = 512 * MiB}, {}, [](Rig& rig) {
+        std::vector<Peer> crowd;
+        while (crowd.size() < 500) MUST(crowd.emplace_back(rig.peer())->join());
+        rig.process.sleep(10s);
+        const auto reads_for = [&](const std::function<void()>& work) {
+            rig.array.commands.clear();
+            work();
+            rig.process.sleep(5s);
+            return rig.array.commands[Op::read];
+        };
+        const uint64_t idle = reads_for([] {});
+        const auto join = [&] { MUST(crowd.emplace_back(rig.peer())->join()); };
+        CHECK(reads_for(join) < idle + 40);
+        const auto list = [&] { CHECK_EQ(MUST(crowd[0]->members(true)).size(), 501); };
+        CHECK(reads_for(list) < idle + 150);
+
+        for (const Peer& peer : crowd) peer.kill();
+        const Peer newcomer = rig.peer();
+        MUST(newcomer->join());
+        rig.process.sleep(60s);
+        CHECK(MUST(newcomer->members(false)).size() < 460);
+    });
+}
+
 TEST(multi_writer_shares_a_zeroed_file_and_no_other) {
     in_both_locking_modes([](Rig& rig) {
         const Peer first = rig.peer();
