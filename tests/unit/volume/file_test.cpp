@@ -127,7 +127,9 @@ TEST(a_flush_gives_up_on_an_array_that_keeps_being_reset) {
                 flushes % 2 == 1)
                 rig.array.reset();
         };
+        const Instant start = rig.process.now();
         CHECK_FAILS(file->flush(), Code::timed_out, "");
+        CHECK(rig.process.now() - start < 31s);
         peer.host->on_send = {};
         MUST(file->flush());
     });
