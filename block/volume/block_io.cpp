@@ -27,6 +27,7 @@ private:
 BlockIo::BlockIo(Mount& mount, MappingCache& cache, VolumeOffset descriptor)
     : mount_(mount),
       lun_(mount.disk.lun()),
+      merger_(lun_),
       cache_(cache),
       descriptor_(descriptor),
       number_(cache.new_file_number()),
@@ -88,7 +89,7 @@ Result<Need> BlockIo::read(uint64_t offset, IoVector data) {
     if (is_one_run && !mapping.holder_of(grain)) {
         data.fill_zeros();
     } else if (is_one_run && whole_sectors && !has_fresh) {
-        TRY(lun_.read((mapping.holder_of(grain) + within).value, data, lun_.bounded()));
+        TRY(merger_.read((mapping.holder_of(grain) + within).value, data));
     } else {
         const Buffer copy = TRY(read_masked(lun_, mapping, within, data.size(), lun_.bounded()));
         if (has_fresh && epoch != lun_.cache_epoch() && !sabotaged(Sabotage::trust_array_cache)) {
@@ -218,7 +219,7 @@ Result<Need> BlockIo::write(uint64_t offset, IoVector data, Durability durabilit
     const VolumeOffset address = mapping.block + within;
     const bool extends = offset + data.size() > size_;
     lock.unlock();
-    TRY(lun_.write(address.value, data, durability, lun_.bounded()));
+    TRY(merger_.write(address.value, data, durability));
     if (extends) extend_to(offset + data.size());
     return Need::nothing;
 }
@@ -259,8 +260,7 @@ Result<Need> BlockIo::write_padded(Lock& lock, uint64_t offset, IoVector data,
         }
         data.copy_to(copy.bytes(within - start, data.size()));
         was_sent = true;
-        TRY(lun_.write((mapping.block + start).value, copy.bytes(0, end - start), durability,
-                       lun_.bounded()));
+        TRY(merger_.write((mapping.block + start).value, copy.bytes(0, end - start), durability));
         return Need::nothing;
     };
     auto outcome = send();

@@ -12,6 +12,7 @@
 
 #include <deque>
 
+#include "lun/merger.h"
 #include "volume/file_space.h"
 #include "volume/leaf_reader.h"
 #include "volume/mapping_cache.h"
@@ -107,6 +108,7 @@ private:
 
     Mount& mount_;
     Lun& lun_;
+    Merger merger_;
     MappingCache& cache_;
     const VolumeOffset descriptor_;
     const uint64_t number_;

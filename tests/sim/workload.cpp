@@ -139,15 +139,20 @@ Result<> Workload::erase(Opening& opening) {
 
 // Neighbouring writes, a read and a flush, all at once.
 Result<> Workload::burst(Opening& opening) {
-    TaskGroup requests(process_, 8);
+    constexpr uint64_t longest_row = 20;
+    TaskGroup requests(process_, longest_row + 2);
     const uint64_t start = any_cell(opening);
     uint64_t next = start;
-    for (uint64_t left = random_.between(2, 4); left > 0; left--) {
+    // Each takes its place as it starts, so that they arrive in order, and can be merged.
+    const auto write_next = [&] {
         const uint64_t count = random_.between(1, 9);
-        TRY(requests.start([&, next, count] { return write(opening, next, count); }));
-        next += count;
-    }
-    TRY(requests.start([&] { return read(opening, next, 8); }));
+        return write(opening, std::exchange(next, next + count), count);
+    };
+    const bool is_long =
+        opening.file->has_blocks() && opening.file->mapping() == nullptr && random_.one_in(4);
+    for (uint64_t left = is_long ? longest_row : random_.between(2, 4); left > 0; left--)
+        TRY(requests.start(write_next));
+    TRY(requests.start([&] { return read(opening, std::exchange(next, next + 8), 8); }));
     if (random_.one_in(2)) TRY(requests.start([&] { return flush(opening); }));
     return requests.wait();
 }

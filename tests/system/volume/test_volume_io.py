@@ -72,6 +72,22 @@ def test_deep_queues_of_first_writes_within_one_block_all_land(volume):
     volume.io("/disk", *(f"read -q -P {n + 1} {offset} 512" for n, offset in enumerate(offsets)))
 
 
+@pytest.mark.parametrize("kind", ["istgt", "tgt", "file"])
+@pytest.mark.parametrize("size, pieces", [(4 * KiB, 1), (64 * KiB, 1), (64 * KiB, 512)])
+def test_neighbours_in_a_deep_queue_each_keep_their_own_data(lab, kind, size, pieces):
+    volume = Volume.format(lab.lun(kind))
+    volume.create("/disk", 8 * MiB, "thick")
+    lengths = f" {size // pieces}" * pieces
+
+    def each(verb):
+        return [f"{verb} -q -P {n + 1} {MiB // 2 + n * size}{lengths}" for n in range(48)]
+
+    volume.io("/disk", "write 0 4k", *each("aio_write"), "aio_flush")
+    volume.io("/disk", *each("readv"))
+    output = volume.io("/disk", "read 0 4k", *each("aio_read"), "aio_flush")
+    assert "failed" not in output
+
+
 def test_block_status_and_space_follow_writes_and_discards(volume):
     url = volume.create("/disk", 100 * GiB)
     assert data_ranges(url) == []
