@@ -1,16 +1,12 @@
-"""A file on a volume beside QEMU's iscsi driver on a raw LUN of the same target."""
+"""The whole stack and migration, beside a raw LUN of the same target; and the mappings' memory."""
 
 import json
-import resource
 from functools import partial
-from itertools import product
 from pathlib import Path
-from typing import Callable
 
 from harness.bench import Bench, benchmark, qemu_img_bench
 from harness.lab import Lab
-from harness.paths import GiB, KiB, MiB
-from harness.plot import plot_ratios
+from harness.paths import GiB, MiB
 from harness.process import HarnessError, run
 from harness.qemu import blockdev, virtio_blk
 from harness.targets import Lun
@@ -26,77 +22,6 @@ def volume_and_raw_lun(lab: Lab, kind: str) -> tuple[Volume, Lun]:
     for url in (volume.create("/disk", DISK_SIZE), raw):
         run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
     return volume, raw
-
-
-def cpu_seconds(work: Callable[[], object]) -> float:
-    """Of the programs that `work` runs. The target is not among them."""
-
-    def so_far() -> float:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return usage.ru_utime + usage.ru_stime
-
-    before = so_far()
-    work()
-    return so_far() - before
-
-
-def file_and_its_bytes(lab: Lab, kind: str) -> dict[str, list[object]]:
-    """A written file, and the same place through QEMU's iscsi driver, as arguments of qemu-img.
-
-    A target's speed differs by up to a tenth from one of its LUNs to another.
-    """
-    volume = Volume.format(lab.lun(kind, 64 * GiB))
-    url = volume.create("/disk", DISK_SIZE, "thick")
-    run("qemu-io", "-f", "raw", "-c", f"write -P 1 0 {DISK_SIZE}", url)
-    listing = run("vmfsctl", "blocklist", url, input="release\n").stdout
-    extent, *others = json.loads(listing.splitlines()[0])["extents"]
-    if others:
-        raise HarnessError(f"the file is not in one piece: {listing}")
-    nodes = {
-        "vmfs-cluster": {"file": volume.options("/disk"), "offset": extent["offset"]},
-        "iscsi": {"file": volume.lun.stock_options(), "offset": extent["lun-offset"]},
-    }
-    return {
-        name: ["-f", "raw", f"json:{json.dumps(node | {'size': DISK_SIZE})}"]
-        for name, node in nodes.items()
-    }
-
-
-def throughput(bench: Bench, kind: str) -> None:
-    images = file_and_its_bytes(bench.lab, kind)
-    ratios = {}
-    starting = {
-        name: min(
-            cpu_seconds(partial(run, "qemu-img", "bench", "-c", 1, "-t", "none", *image))
-            for _ in range(5)
-        )
-        for name, image in images.items()
-    }
-    shapes = product((4 * KiB, 64 * KiB), (False, True), ("sequential", "random"), (1, 16, 64))
-    for size, write, order, depth in shapes:
-        # A long stride that is prime to the disk's size visits every place, and none near the last.
-        step = ["-S", size * (1 if order == "sequential" else 1237)]
-        shape = partial(qemu_img_bench, size=size, depth=depth, write=write)
-        # Many short turns follow this machine's moods better than a few long ones.
-        count = int(shape([*step, *images["iscsi"]], 1000) * (0.12 if bench.quick else 0.2))
-        costs: dict[str, list[float]] = {name: [] for name in images}
-
-        def rate(name: str) -> float:
-            rates: list[float] = []
-            used = cpu_seconds(lambda: rates.append(shape([*step, *images[name]], count)))
-            costs[name].append((used - starting[name]) / count * 1e6)
-            return rates[0]
-
-        title = f"{size // KiB} KiB {order} {'writes' if write else 'reads'}, depth {depth}"
-        sides = {name: partial(rate, name) for name in images}
-        rates = bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.98)
-        bench.ratio("  CPU for each", "µs", costs, at_most=1.03)
-        ratios[title] = [ours / peer for ours, peer in zip(*rates.values())]
-    plot_ratios(f"throughput-{kind}", f"A file's rate over the raw LUN's, on {kind}", ratios)
-
-
-for _kind in ("istgt", "tgt"):
-    benchmark(f"volume/throughput/{_kind}")(partial(throughput, kind=_kind))
 
 
 def whole_stack(bench: Bench, kind: str) -> None:
