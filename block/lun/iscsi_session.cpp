@@ -22,6 +22,8 @@ constexpr int silent_ticks_allowed = 3;
 
 constexpr size_t pdu_header_size = 48;
 constexpr size_t most_low_water = 512 * KiB;
+// Longer writes take so long to send that the target would run dry while their answers wait.
+constexpr size_t longest_coalesced_write = 32 * KiB;
 
 // istgt runs a LUN's commands one at a time, and a write waits in that line for any data that it
 // has to ask for. A sender that stalls then holds up every host, and one whose connection ends at
@@ -142,6 +144,7 @@ void IscsiSession::transmit() {
     if (more && connecting_ == nullptr) {
         const Wire::Use use(*wire_,
                             std::min(send_by_, leased_calls_ > 0 ? lease_->expiry() : forever));
+        wire_->set_target_idle(calls_.size() == 1);
         service(POLLOUT);
         if (context_ != nullptr && !wire_->flush()) close(std::generic_category().message(errno));
         if (broken_ && wire_->has_expired()) why_broken_ = "it became too late to send";
@@ -260,7 +263,8 @@ Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
     }
     Call call(*this);
     if (limits.op == Op::read) call.answer_size = pdu_header_size + request.data.size();
-    if (limits.op == Op::write) call.answer_size = pdu_header_size;
+    if (limits.op == Op::write && request.data.size() <= longest_coalesced_write)
+        call.answer_size = pdu_header_size;
     if (iscsi_scsi_command_async(context_, lun_, task.get(), on_answer, nullptr, &call) != 0) {
         close(iscsi_get_error(context_));
         return {Outcome::unsent, why_broken_};

@@ -41,7 +41,7 @@ private:
         std::optional<int> status;
         uint32_t response = 0;  // of a task-management function
         bool is_task_management = false;
-        size_t answer_size = 0;  // in bytes, for a read or a write
+        size_t answer_size = 0;  // in bytes, for a read or a short write
         bool may_wait = false;   // its answer may, for others to join it
     };
 

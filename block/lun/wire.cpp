@@ -74,6 +74,9 @@ ssize_t Wire::send_with(std::span<const iovec> pieces) {
 ssize_t Wire::write(std::span<const iovec> pieces) {
     pieces = pieces.first(std::min(pieces.size(), most_pieces));
     const size_t length = length_of(pieces);
+    // An idle target wakes for the header while the data is still being copied.
+    if (length > longest_copied && is_target_idle_ && out_.size() <= pdu_header_room && !flush())
+        return -1;
     if (length > longest_copied || out_.size() + length > wire_buffer_size)
         return send_with(pieces);
     IoVector(pieces, 0, length).for_each([&](Bytes piece) {

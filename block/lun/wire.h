@@ -42,6 +42,8 @@ public:
     // Returns false if the socket has failed, or it is too late.
     bool flush();
 
+    void set_target_idle(bool is_idle) { is_target_idle_ = is_idle; }
+
     [[nodiscard]] int fd() const { return fd_; }
     [[nodiscard]] bool has_expired() const { return runtime_.now() >= deadline_; }
     [[nodiscard]] bool is_drained() const { return is_drained_; }
@@ -58,6 +60,7 @@ private:
     Buffer in_;
     size_t in_start_ = 0;
     size_t in_end_ = 0;
+    bool is_target_idle_ = false;
     bool is_drained_ = false;      // the socket has been emptied during this Use
     bool has_long_reads_ = false;  // the last data segment was
 };

@@ -31,6 +31,9 @@ from .process import HarnessError, run
 
 Sides = Mapping[str, Callable[[], float]]
 
+# A long stride that is prime to a disk's size visits every place, and none near the last.
+RANDOM_STRIDE = 1237
+
 
 def qemu_img_bench(
     image: Sequence[object], count: int, size: int = 4 * KiB, depth: int = 16, write: bool = False

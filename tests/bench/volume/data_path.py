@@ -4,9 +4,9 @@ import json
 from functools import partial
 from pathlib import Path
 
-from harness.bench import Bench, benchmark, qemu_img_bench
+from harness.bench import RANDOM_STRIDE, Bench, benchmark, qemu_img_bench
 from harness.lab import Lab
-from harness.paths import GiB, MiB
+from harness.paths import GiB, KiB, MiB
 from harness.process import HarnessError, run
 from harness.qemu import blockdev, virtio_blk
 from harness.targets import Lun
@@ -36,13 +36,15 @@ def whole_stack(bench: Bench, kind: str) -> None:
     cache = {"driver": "flash-cache", "file": disk, "policy": "uncached"}
     top = {"driver": "scsi-stats", "file": cache | {"dir": str(bench.lab.new_folder("flash"))}}
     images = {"four drivers": [f"json:{json.dumps(top)}"], "iscsi": ["-f", "raw", raw]}
+    # Neighbours would be merged, and that would hide what the drivers cost.
+    scattered = ["-S", 4 * KiB * RANDOM_STRIDE]
     for write in (False, True):
         sides = {
-            name: partial(qemu_img_bench, image, 10000, write=write)
+            name: partial(qemu_img_bench, [*scattered, *image], 10000, write=write)
             for name, image in images.items()
         }
-        title = f"4 KiB {'writes' if write else 'reads'}, depth 16"
-        bench.compare(title, "IO/s", sides, 5 if bench.quick else 15, at_least=0.9)
+        title = f"4 KiB random {'writes' if write else 'reads'}, depth 16"
+        bench.compare(title, "IO/s", sides, 5 if bench.quick else 31, at_least=0.9)
 
 
 for _kind in ("istgt", "tgt"):

@@ -68,7 +68,8 @@ def first_writes(bench: Bench, kind: str) -> None:
         return blank_rate(sparse_lun, "qcow2", *flags)
 
     compare("first 4 KiB writes after a snapshot", snapshot, qcow2_overlay)
-    for title, flags in {"no flush": [], f"a flush after {BATCH}": [FLUSHING]}.items():
+    flushes: dict[str, list[str]] = {"no flush": [], f"a flush after {BATCH}": [FLUSHING]}
+    for title, flags in flushes.items():
         qcow2 = partial(blank_rate, overlay, "qcow2", *flags)
         compare(f"to a thin file, {title}", partial(blank_rate, disk, "raw", *flags), qcow2)
         limit = {"raw LUN": partial(raw_rate, base, *flags), "qcow2": qcow2}

@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Callable
 
-from harness.bench import Bench, benchmark, qemu_img_bench
+from harness.bench import RANDOM_STRIDE, Bench, benchmark, qemu_img_bench
 from harness.paths import GiB, KiB, MiB
 from harness.plot import plot_ratios
 from harness.process import HarnessError, run
@@ -17,8 +17,6 @@ from harness.targets import Lun
 from harness.volume import Volume
 
 DISK_SIZE = 128 * MiB
-# A long stride that is prime to the disk's size visits every place, and none near the last.
-RANDOM_STRIDE = 1237
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:

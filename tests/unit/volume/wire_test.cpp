@@ -75,6 +75,7 @@ TEST(wires_deliver_any_mix_of_lengths_in_order_through_a_socket_that_fills) {
         for (size_t written = 0, read = 0; read < sent.size();) {
             {
                 const Wire::Use use(out, forever);
+                out.set_target_idle(process.random_below(2) == 0);
                 advance(sent, written,
                         [&](const iovec* pieces) { return writev(near, pieces, 2); });
                 CHECK(out.flush());
