@@ -76,7 +76,8 @@ Result<> Member::claim_slot() {
         });
         if (failed_with(claim, Code::corrupt)) continue;
         if (!is_ours(TRY(Result<Claim>(claim)))) {
-            step += TRY(count_taken_from((slot + 1) % slots.count));
+            // A row that cannot be read may still have a good slot.
+            step += count_taken_from((slot + 1) % slots.count).value_or(0);
             continue;
         }
         tenure_ = {slot, claim->generation};

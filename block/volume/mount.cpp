@@ -112,7 +112,8 @@ Result<> Mount::join() {
 void Mount::reap_if_crowded() {
     const uint32_t slots = layout().superblock.slot_count;
     const uint32_t sample = std::min(slots, slots_per_row);
-    const auto taken = watcher.look_at_row(std::min(tenure().slot, slots - sample), sample);
+    const auto row = static_cast<uint32_t>(runtime.random_below(divide_up(slots, sample)));
+    const auto taken = watcher.look_at_row(std::min(row * sample, slots - sample), sample);
     if (taken && taken->size() > sample / 4 * size_t{3})
         (void)recovery->recover_among(*taken, timing.takeover());
 }

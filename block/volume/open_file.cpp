@@ -79,8 +79,11 @@ Result<> OpenFile::commit_solid_grains(const Job& on_durable) {
 }
 
 Result<Descriptor> OpenFile::descriptor() {
-    { const std::unique_lock after_that_commit(answering_early_); }
-    return read_descriptor(mount_.disk.with(lun_.bounded()), id());
+    const Terms terms = lun_.bounded();
+    if (!answering_early_.try_lock_shared_until(mount_.runtime.now() + terms.patience))
+        return fail(Code::timed_out, "{} is held up by a change to its metadata", path_);
+    answering_early_.unlock_shared();
+    return read_descriptor(mount_.disk.with(terms), id());
 }
 
 void OpenFile::keep_house() {

@@ -35,7 +35,10 @@ def whole_stack(bench: Bench, kind: str) -> None:
     }
     cache = {"driver": "flash-cache", "file": disk, "policy": "uncached"}
     top = {"driver": "scsi-stats", "file": cache | {"dir": str(bench.lab.new_folder("flash"))}}
-    images = {"four drivers": [f"json:{json.dumps(top)}"], "iscsi": ["-f", "raw", raw]}
+    images: dict[str, list[object]] = {
+        "four drivers": [f"json:{json.dumps(top)}"],
+        "iscsi": ["-f", "raw", raw],
+    }
     # Neighbours would be merged, and that would hide what the drivers cost.
     scattered = ["-S", 4 * KiB * RANDOM_STRIDE]
     for write in (False, True):

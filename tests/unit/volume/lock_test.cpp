@@ -95,10 +95,11 @@ TEST(joining_and_listing_a_crowded_volume_take_few_commands_and_free_the_slots_o
         CHECK(reads_for(list) < idle + 150);
 
         for (const Peer& peer : crowd) peer.kill();
-        const Peer newcomer = rig.peer();
-        MUST(newcomer->join());
-        rig.process.sleep(60s);
-        CHECK(MUST(newcomer->members(false)).size() < 460);
+        std::vector<Peer> newcomers;
+        while (newcomers.size() < 400) {
+            MUST(newcomers.emplace_back(rig.peer())->join());
+            if (newcomers.size() % 8 == 0) rig.process.sleep(30s);
+        }
     });
 }
 
