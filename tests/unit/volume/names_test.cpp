@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include "base/safety.h"
 #include "unit/volume/rig.h"
 
 using namespace vmfs;
@@ -92,4 +93,38 @@ TEST(a_file_without_its_exclusive_lock_gets_no_name) {
         MUST(file->close());
         CHECK_FAILS(file->link(path_of("/f"), IfExists::fail), Code::read_only, "not locked");
     });
+}
+
+// The dead member's ledger still lists the volume's only free descriptor.
+TEST(a_file_is_created_whenever_a_dead_member_is_cleaned_up_meanwhile) {
+    const uint64_t& cleaned_up =
+        register_rare_branch("a new file is cleaned up before it is locked");
+    const uint64_t before = cleaned_up;
+    bool has_met = true;
+    for (uint64_t moment = 1; has_met; moment++) {
+        on_volume({.size = 32 * MiB}, {}, [&](Rig& rig) {
+            const Peer creator = rig.peer();
+            const Peer cleaner = rig.peer();
+            for (int index = 0; MUST(creator->space()).free_files > 1; index++)
+                MUST(make_file(creator, fmt::format("/{}", index), 0)->close());
+            const Peer dead = rig.peer();
+            MUST(MUST(dead->create_file(path_of("/new"), {}, IfExists::fail))->close());
+            dead.kill();
+
+            uint64_t sent = 0;
+            creator.host->on_send = [&] {
+                if (++sent != moment) return;
+                rig.process.spawn([&] { MUST(cleaner->recover()); });
+                rig.process.sleep(25s);
+            };
+            const auto file = MUST(creator->create_file(path_of("/new"), {}, IfExists::fail));
+            creator.host->on_send = {};
+            has_met = sent >= moment;
+            MUST(file->link(path_of("/new"), IfExists::fail));
+            MUST(file->close());
+            rig.process.sleep(30s);
+            rig.must_be_sound();
+        });
+    }
+    CHECK(cleaned_up > before);
 }
