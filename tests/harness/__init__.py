@@ -7,6 +7,7 @@ Start at `lab`: a Lab starts everything else, and ends it again.
     targets   private iSCSI targets, and the Lun that names one of their disks
     lio       Linux's own target, in a guest
     proxy     a network that cuts, stalls and delays
+    array     an array that holds, refuses and misdirects commands, and counts them
     initiator another host that reserves the LUN
     qmp       the QMP client
     qemu      the emulator, qemu-storage-daemon and live migration

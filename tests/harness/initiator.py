@@ -14,7 +14,7 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
-from typing import Callable, Iterator
+from typing import Callable, Iterator, Optional
 
 from .process import HarnessError, wait_for
 from .targets import Lun
@@ -23,7 +23,7 @@ NORMAL_SESSION = 2
 
 
 class Initiator:
-    def __init__(self, lun: Lun) -> None:
+    def __init__(self, lun: Lun, isid: Optional[int] = None) -> None:
         assert lun.target is not None
         self._number = lun.number
         self._iscsi = iscsi = ctypes.CDLL("libiscsi.so.7")
@@ -33,6 +33,8 @@ class Initiator:
         iscsi.iscsi_set_targetname(self._context, lun.target.iqn.encode())
         iscsi.iscsi_set_session_type(self._context, NORMAL_SESSION)
         iscsi.iscsi_set_noautoreconnect(self._context, 1)
+        if isid is not None:
+            iscsi.iscsi_set_isid_random(self._context, isid, 0)
         if iscsi.iscsi_full_connect_sync(self._context, lun.portal.encode(), lun.number) != 0:
             raise HarnessError(iscsi.iscsi_get_error(self._context).decode())
 
@@ -51,6 +53,10 @@ class Initiator:
 
     def release(self) -> None:
         wait_for(lambda: self._succeeds("release6"), "a release", interval=0.001)
+
+    def reset(self) -> None:
+        if self._iscsi.iscsi_task_mgmt_lun_reset_sync(self._context, self._number) != 0:
+            raise HarnessError(self._iscsi.iscsi_get_error(self._context).decode())
 
     @contextlib.contextmanager
     def bursts(self, hold: float, period: float) -> Iterator[Callable[[], float]]:

@@ -17,6 +17,7 @@ import tempfile
 from pathlib import Path
 from typing import Mapping, Optional, Sequence
 
+from .array import Array
 from .guest import Guest
 from .lio import Lio
 from .paths import GiB, MiB
@@ -95,6 +96,12 @@ class Lab(contextlib.ExitStack):
 
     def proxy(self, portal: str) -> Proxy:
         return self.enter_context(contextlib.closing(Proxy(portal)))
+
+    def array(self, target: Optional[Target], portals: int = 0, one_group: bool = False) -> Array:
+        """In front of a target, or of `lun.target`. By default it has as many portals."""
+        assert target is not None
+        array = Array(target, portals or len(target.portals), one_group)
+        return self.enter_context(contextlib.closing(array))
 
     def logs(self) -> str:
         """The end of everything that the lab's processes have printed."""

@@ -158,8 +158,7 @@ class Tgt(Target):
         for lun in self.luns:
             self.add_lun(lun)
         if self.chap:
-            self.admin("account", "new", "--user", self.chap[0], "--password", self.chap[1])
-            self.admin("account", "bind", "--tid", 1, "--user", self.chap[0])
+            self._add_account(*self.chap)
         self.admin("target", "bind", "--tid", 1, "--initiator-address", "127.0.0.1")
         for portal in self.portals:
             self.admin("portal", "new", "--param", f"portal={portal}")
@@ -172,6 +171,25 @@ class Tgt(Target):
         serial = f"{self.ports[0]}{lun.number:03}"
         settings = f"thin_provisioning=1,scsi_sn={serial},scsi_id={serial}"
         self.admin("logicalunit", "update", *unit, "--params", settings)
+
+    def change_password(self, password: str) -> None:
+        """Sessions that are logged in stay."""
+        assert self.chap is not None
+        self.admin("account", "delete", "--user", self.chap[0])
+        self.chap = (self.chap[0], password)
+        self._add_account(*self.chap)
+
+    def prove_itself(self, user: str, password: str) -> None:
+        """Mutual CHAP, for initiators that ask for it, until a restart."""
+        self._add_account(user, password, "--outgoing")
+
+    def set_header_digest(self, choices: str) -> None:
+        """To "None", "CRC32C" or "CRC32C,None", until a restart."""
+        self.admin("target", "update", "--tid", 1, "--name", "HeaderDigest", "--value", choices)
+
+    def _add_account(self, user: str, password: str, *direction: str) -> None:
+        self.admin("account", "new", "--user", user, "--password", password)
+        self.admin("account", "bind", "--tid", 1, "--user", user, *direction)
 
     def remove_lun(self, lun: Lun) -> None:
         """The target goes on answering, and says that it has no such LUN."""

@@ -8,9 +8,9 @@ import pytest
 
 from harness.initiator import Initiator
 from harness.paths import GiB, KiB, MiB
+from harness.pdu import DATA_OUT, LOGICAL_UNIT_RESET
 from harness.process import run, run_failing, run_json
 from harness.qemu import blockdev
-from harness.wiretap import TASK_MANAGEMENT, Wiretap
 from system.esxi import vms, vmware
 
 TiB = 1024 * GiB
@@ -93,9 +93,10 @@ def test_nothing_but_reads_goes_over_the_wire(lab, kind):
     image = vmware.image_with(lab, 4 * MiB, [0])
     files = {"/vm/vm.vmx": vms.vmx("vm", "vm.vmdk"), **vms.base_disk("/vm/vm", image)}
     volume = vmware.build(lab, {**files, "/held": {"text": "x", "lock": 1, "host_has_slot": False}})
-    tap = Wiretap(lab, lab.target(kind, images=volume.luns).luns[0])
-    root, flat = f"vmfs:{tap.lun}#/", f"vmfs:{tap.lun}#/vm/vm-flat.vmdk"
-    for command in [("info", tap.lun), ("ls", root), ("stat", flat), ("cp", flat, lab.dir / "a")]:
+    array = lab.array(lab.target(kind, images=volume.luns))
+    lun = array.lun()
+    root, flat = f"vmfs:{lun}#/", f"vmfs:{lun}#/vm/vm-flat.vmdk"
+    for command in [("info", lun), ("ls", root), ("stat", flat), ("cp", flat, lab.dir / "a")]:
         run("vmfsctl", *command)
     run("vmfsctl", "import", "--verify", root + "vm", lab.dir / "vm")
     run("qemu-img", "compare", "-f", "vmdk-chain", "-F", "raw", root + "vm/vm.vmdk", image)
@@ -111,35 +112,35 @@ def test_nothing_but_reads_goes_over_the_wire(lab, kind):
         ("qemu-io", "-f", "raw", "-c", "write 0 4k", flat),
     ]:
         assert "vmfsctl import" in run_failing(*command), command
-    assert "--force" in run_failing("vmfsctl", "format", tap.lun)
-    assert tap.commands & READS and tap.commands <= READS | QUESTIONS, tap.commands
-    assert not tap.other_requests
+    assert "--force" in run_failing("vmfsctl", "format", lun)
+    assert set(array.commands) & READS and set(array.commands) <= READS | QUESTIONS
+    assert DATA_OUT not in array.requests and not array.task_management
 
 
 def test_no_reader_resets_a_lun_that_esxi_keeps_reserved(lab):
     """One of ours would be, after 4.5 s."""
     _, volume = one_disk(lab)
     lun = lab.target("tgt", images=volume.luns).luns[0]
-    tap = Wiretap(lab, lun)
-    node = f"driver=vmfs-cluster,lun={tap.lun},path=/disk,io-timeout-ms=6000"
+    array = lab.array(lun.target)
+    node = f"driver=vmfs-cluster,lun={array.lun()},path=/disk,io-timeout-ms=6000"
     with closing(Initiator(lun)) as esxi:
         esxi.reserve()
         openers = [
-            lab.spawn("vmfsctl", "info", "--io-timeout-ms", 6000, tap.lun),
+            lab.spawn("vmfsctl", "info", "--io-timeout-ms", 6000, array.lun()),
             lab.spawn("qemu-io", "--image-opts", "-r", "-c", "read 0 4k", node),
             lab.spawn("qemu-system-x86_64", "-display", "none", "-drive", f"if=none,{node}"),
         ]
         for opener in openers:
             assert opener.wait() == 1 and "keeps the LUN reserved" in opener.output()
-        assert not tap.other_requests
-        run("vmfsctl", "info", f"{tap.lun}?break-reservation=on")
-        assert tap.other_requests == {TASK_MANAGEMENT}
+        assert not array.task_management
+        run("vmfsctl", "info", f"{array.lun()}?break-reservation=on")
+        assert set(array.task_management) == {LOGICAL_UNIT_RESET}
 
 
-def test_the_wiretap_sees_a_write(lab):
-    tap = Wiretap(lab, lab.lun("tgt"))
-    run("vmfsctl", "format", tap.lun)
-    assert tap.commands - READS - QUESTIONS
+def test_the_array_sees_a_write(lab):
+    array = lab.array(lab.target("tgt"))
+    run("vmfsctl", "format", array.lun())
+    assert set(array.commands) - READS - QUESTIONS
 
 
 def test_a_node_that_may_fall_back_to_reading_takes_no_write(lab):

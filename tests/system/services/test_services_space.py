@@ -9,7 +9,6 @@ from harness.paths import BIN, KiB, MiB
 from harness.process import run, run_failing, run_json, wait_for
 from harness.qemu import virtio_blk
 from harness.volume import Volume, status
-from harness.wiretap import Wiretap
 
 WRITE_SAME = 0x93
 
@@ -99,10 +98,10 @@ def test_a_zeroed_file_covers_old_data_and_a_copy_falls_back(lab, kind):
     with lun.backing.open("r+b") as file:
         file.write(b"\xa5" * 96 * MiB)
     volume = Volume.format(lun)
-    tap = Wiretap(lab, lun)
-    tapped = Volume(tap.lun, volume.heartbeat_ms)
+    array = lab.array(lun.target)
+    tapped = Volume(array.lun(), volume.heartbeat_ms)
     run("vmfsctl", "create", "--provision", "zeroed", tapped.url("/zeroed"), "32M")
-    assert WRITE_SAME in tap.commands
+    assert WRITE_SAME in array.commands
     volume.io("/zeroed", "read -P 0 0 32M", "write -P 7 1M 9M")
     run("vmfsctl", "cp", "--provision", "thin", tapped.url("/zeroed"), tapped.url("/copy"))
     same(volume.url("/zeroed"), volume.url("/copy"))

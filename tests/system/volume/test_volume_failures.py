@@ -6,15 +6,14 @@ from pathlib import Path
 
 import pytest
 
+from harness import scsi
 from harness.initiator import Initiator
 from harness.paths import MiB
 from harness.process import HarnessError, run, run_failing, wait_for
 from harness.qemu import virtio_blk
 from harness.volume import FAST_HEARTBEAT_MS, Volume, status, wait_for_lease
-from harness.wiretap import Wiretap
 
 LEASE = "VMFS_CLUSTER_LEASE"
-SYNCHRONIZE_CACHE = {0x35, 0x91}
 
 
 def fast_volume(lun, *flags):
@@ -251,17 +250,13 @@ def test_a_conversion_whose_last_commit_fails_exits_with_an_error(lab):
     data = b"the only copy..." * 256
     (source := lab.dir / "source").write_bytes(data)
 
-    class EndsAtTheFlush(set):
-        """Drops every connection, from the first flush after the data has arrived."""
+    def from_the_flush_after_the_data(command):
+        is_flush = command.opcode in scsi.SYNCHRONIZE_CACHE
+        return bool(outage.commands) or (is_flush and data in lun.backing.read_bytes())
 
-        def add(self, opcode):
-            if self or (opcode in SYNCHRONIZE_CACHE and data in lun.backing.read_bytes()):
-                super().add(opcode)
-                raise OSError
-
-    tap = Wiretap(lab, lun)
-    tap.commands = EndsAtTheFlush()
-    target = f"driver=raw,file.driver=vmfs-cluster,file.lun={tap.lun},file.path=/disk"
+    array = lab.array(lun.target)
+    outage = array.answer(scsi.NOT_READY, from_the_flush_after_the_data)
+    target = f"driver=raw,file.driver=vmfs-cluster,file.lun={array.lun()},file.path=/disk"
     flags = ["-n", "--target-is-zero", "--target-image-opts", "-f", "raw"]
     said = run_failing("qemu-img", "convert", *flags, source, f"{target},file.io-timeout-ms=1000")
     assert "writes may be lost" in said

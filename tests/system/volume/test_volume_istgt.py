@@ -5,20 +5,20 @@ import random
 import pytest
 
 from harness.paths import KiB, MiB
+from harness.pdu import DATA_OUT
 from harness.process import run
 from harness.volume import FAST_HEARTBEAT_MS, Volume, status, wait_for_lease
-from harness.wiretap import DATA_OUT, Wiretap
 
 
 @pytest.mark.parametrize("kind, has_to_ask", [("istgt", False), ("tgt", True)])
 def test_istgt_never_has_to_ask_for_the_data_of_a_write(lab, kind, has_to_ask):
     """It would serve nobody else meanwhile, and for 50 s if the writer died just then."""
-    tap = Wiretap(lab, lab.lun(kind))
-    volume = Volume.format(tap.lun)
+    array = lab.array(lab.target(kind))
+    volume = Volume.format(array.lun())
     (source := lab.dir / "source").write_bytes(random.Random(1).randbytes(2 * MiB + 300 * KiB))
     run("vmfsctl", "cp", source, volume.url("/copy"))
     run("qemu-img", "compare", "-f", "raw", "-F", "raw", source, volume.url("/copy"))
-    assert (DATA_OUT in tap.other_requests) == has_to_ask
+    assert (DATA_OUT in array.requests) == has_to_ask
 
 
 @pytest.mark.parametrize("paths", [1, 2])
