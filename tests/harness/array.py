@@ -88,6 +88,7 @@ class Array(Faults):
         self.answers_pings: bool = True
         self.pings_amid_writes: bool = False  # a NOP-In follows each request for a write's data
         self.reinstates = True  # whether a login ends the session that had its name and ISID
+        self.resets: bool = True  # if not, it answers that the function is not supported
         self.session_limit: Optional[int] = None
 
         self.logins: list[Login] = []  # refused ones too

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 WINDOW = 128
 SMALL_PACKET = 1460
+FUNCTION_NOT_SUPPORTED = 5
 # The status of a login.
 MOVED_TEMPORARILY, NOT_FOUND, OUT_OF_RESOURCES = 0x0101, 0x0203, 0x0302
 
@@ -253,6 +254,11 @@ class Session:
             self.end_commands(lun, only)
             await self.backend.settle()
             self._send(Pdu.new(pdu.TASK_RESPONSE, tag=request["tag"]))
+            return
+        if not self._array.resets:
+            refusal = Pdu.new(pdu.TASK_RESPONSE, tag=request["tag"])
+            refusal.header[2] = FUNCTION_NOT_SUPPORTED
+            self._send(refusal)
             return
         sessions = [each for each in self._array.all_sessions if each.login]
         for session in sessions:

@@ -43,6 +43,11 @@ class Lio(Target):
         files = f"{CONFIG}/core/iblock_0/*/alua/group{portal + 1}/alua_access_state"
         self.guest.sh(f"for file in {files}; do echo {ALUA_STATES[state]} >$file; done")
 
+    def registrations(self, number: int) -> int:
+        """How many sessions, present or past, have a persistent reservation key on this LUN."""
+        listing = f"{CONFIG}/core/iblock_0/disk{number}/pr/res_pr_registered_i_pts"
+        return self.guest.sh(f"cat {listing}").count("Key:")
+
     def _add_device(self, number: int) -> None:
         device = f"{CONFIG}/core/iblock_0/disk{number}"
         self.guest.sh(

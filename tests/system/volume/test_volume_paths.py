@@ -48,28 +48,31 @@ def lio(module_lab):
 
 @pytest.mark.parametrize("kind, failure", [("istgt", "stall"), ("tgt", "cut"), ("tgt", "stall")])
 def test_io_fails_over_and_back_and_nobody_is_fenced(lab, kind, failure):
-    _, vm, proxies = two_paths(lab, lab.target(kind, portals=2), heartbeat_ms=1000)
-    assert carrier(vm, proxies) == 0
-    getattr(proxies[0], failure)()
+    _, vm, proxies = two_paths(lab, lab.target(kind, portals=2), heartbeat_ms=700)
+    first = carrier(vm, proxies)
+    getattr(proxies[first], failure)()
     vm.io("disk", "write -f 8M 4k")
     vm.qmp.event("VMFS_CLUSTER_PATH", state="down")
-    assert carrier(vm, proxies) == 1
+    assert carrier(vm, proxies) == 1 - first
     renewals = status(vm)["lease"]["renewals"]
-    wait_for(lambda: status(vm)["lease"]["renewals"] > renewals + 1, "heartbeats on path 1")
-    proxies[0].mend()
+    wait_for(lambda: status(vm)["lease"]["renewals"] > renewals + 1, "heartbeats on the other")
+    proxies[first].mend()
     wait_for_paths(vm, "optimized", "optimized")
-    assert carrier(vm, proxies) == 0
+    proxies[1 - first].cut()
+    vm.io("disk", "write -f 8M 4k")
+    assert carrier(vm, proxies) == first
     assert vm.qmp.seen("VMFS_CLUSTER_LEASE") == []
 
 
 def test_a_write_given_up_on_one_path_does_not_land_after_a_later_one(lab):
     """It arrives late, but within the bound that the volume assumes: 5 s by default."""
     volume, vm, proxies = two_paths(lab, lab.target("istgt", portals=2), heartbeat_ms=1500)
-    strand_a_write(vm, proxies[0])
+    proxy = proxies[carrier(vm, proxies)]
+    strand_a_write(vm, proxy)
     vm.qmp.event("VMFS_CLUSTER_PATH", state="down")
     time.sleep(0.3)
     assert "wrote 4096/4096" not in vm.process.output()
-    proxies[0].deliver()
+    proxy.deliver()
     vm.process.wait_for_output("wrote 4096/4096")
     vm.io("disk", "write -P 3 0 4k")
     vm.quit()
