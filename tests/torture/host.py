@@ -1,8 +1,12 @@
-"""One QEMU that has a file open over two paths, each behind a proxy, and exports it over NBD."""
+"""One QEMU that has a file open over two paths, and exports it over NBD.
+
+Each path is a failing network, and then a portal of the array that all hosts share.
+"""
 
 import contextlib
 from typing import Optional
 
+from harness.array import Array
 from harness.lab import Lab
 from harness.proxy import Proxy
 from harness.qemu import Qemu
@@ -15,12 +19,12 @@ from .model import Model
 class Host(contextlib.ExitStack):
     """Starting it opens the file, so it waits for the takeover if the last writer is dead."""
 
-    def __init__(self, lab: Lab, volume: Volume, path: str, incoming: bool = False) -> None:
+    def __init__(
+        self, lab: Lab, volume: Volume, array: Array, path: str, incoming: bool = False
+    ) -> None:
         super().__init__()
-        assert volume.lun.target is not None
         self.paths = [
-            self.enter_context(contextlib.closing(Proxy(portal)))
-            for portal in volume.lun.target.portals
+            self.enter_context(contextlib.closing(Proxy(portal))) for portal in array.addresses
         ]
         lab.callback(self.close)
         first, *others = [proxy.portal for proxy in self.paths]

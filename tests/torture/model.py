@@ -29,6 +29,12 @@ class Model:
             return bytes(PAGE)
         return _STAMP.pack(self._tag, page, version) * (PAGE // _STAMP.size)
 
+    def is_in(self, data: bytes) -> bool:
+        """Whether these bytes begin with a page of this disk."""
+        stamp = data[: _STAMP.size]
+        is_page = data[:PAGE] == stamp * (PAGE // _STAMP.size)
+        return len(data) >= PAGE and is_page and _STAMP.unpack(stamp)[0] == self._tag
+
     def sent(self, pages: range, version: int) -> None:
         for page in pages:
             self._unflushed.setdefault(page, set()).update(self._readable[page])

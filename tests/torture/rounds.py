@@ -3,15 +3,19 @@
 A bystander writes another file of the volume all the while, and must never see an error.
 """
 
+import contextlib
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Callable
 
+from harness import scsi
+from harness.array import Portal
 from harness.lab import Lab
 from harness.paths import MiB
-from harness.process import HarnessError, run
+from harness.process import HarnessError, run, wait_for
 from harness.qemu import finish_migration, start_migration, wait_for_migration
+from harness.scsi import Command
 from harness.volume import Volume, wait_for_lease
 
 from .host import Host
@@ -25,7 +29,8 @@ OTHER_DISK = "/bystander/disk"
 class Torture:
     def __init__(self, lab: Lab, kind: str, seed: int, heartbeat_ms: int) -> None:
         self.lab, self.random = lab, random.Random(seed)
-        self.target = lab.target(kind, [512 * MiB], portals=2)
+        self.target = lab.target(kind, [512 * MiB, 512 * MiB], portals=2)
+        self.array = lab.array(self.target)
         self.array_fences = kind == "lio" and seed % 2 == 1
         fencing = ["--fencing", "array"] if self.array_fences else []
         self.volume = Volume.format(self.target.luns[0], *fencing, heartbeat_ms=heartbeat_ms)
@@ -33,15 +38,14 @@ class Torture:
         for path in (DISK, OTHER_DISK):
             self.volume.create(path, DISK_SIZE)
         self.model = Model(tag=1)
-        self.bystander = Host(lab, self.volume, OTHER_DISK)
+        self.bystander = self.new_host(OTHER_DISK)
         self.bystander.attach(Model(tag=2), self.random.getrandbits(32)).start(rest=0.05)
-        self.host = self.adopt(Host(lab, self.volume, DISK))
+        self.host = self.adopt(self.new_host())
 
     def play(self, name: str) -> None:
         self.pause(0.1)
         ROUNDS[name](self)
-        for host in (self.host, self.bystander):
-            host.load.advance()
+        self.advance()
         self.host.load.stop()
         self.host.load.verify()
         self.volume.check()
@@ -60,6 +64,9 @@ class Torture:
         if (lost := self.empty_bytes - self.volume.free_bytes()) != 0:
             raise HarnessError(f"{lost} bytes did not come back")
 
+    def new_host(self, path: str = DISK, incoming: bool = False) -> Host:
+        return Host(self.lab, self.volume, self.array, path, incoming)
+
     def pause(self, most: float) -> None:
         time.sleep(self.random.uniform(0, most))
 
@@ -72,6 +79,15 @@ class Torture:
         self.host = host
         return host
 
+    def advance(self) -> None:
+        for host in (self.host, self.bystander):
+            host.load.advance()
+
+    def carrier(self) -> Portal:
+        """The portal that the host's writes take."""
+        with self.array.watch(lambda command: self.model.is_in(command.data)) as seen:
+            return self.array.portals[seen.wait().portal]
+
     def kill_host(self) -> None:
         self.host.vm.kill()
         self.host.load.wait_for_error()
@@ -79,12 +95,12 @@ class Torture:
         self.model.writer_lost()
 
     def take_over(self) -> None:
-        self.adopt(Host(self.lab, self.volume, DISK))
+        self.adopt(self.new_host())
 
     def supplant(self, wake: Callable[[], None]) -> None:
         """Takes the disk from a host that cannot renew, and then lets that host go on."""
         old = self.host
-        new = Host(self.lab, self.volume, DISK)
+        new = self.new_host()
         old.load.disown()
         self.adopt(new)
         wake()
@@ -179,7 +195,7 @@ def target_restart(torture: Torture) -> None:
 def _begin_migration(torture: Torture) -> Host:
     """Brings a migration to the moment at which a guest has just been stopped."""
     source = torture.host
-    destination = Host(torture.lab, torture.volume, DISK, incoming=True)
+    destination = torture.new_host(incoming=True)
     start_migration(source.vm, destination.vm, ["pause-before-switchover"])
     wait_for_migration(source.vm, "pre-switchover")
     source.load.stop()
@@ -235,3 +251,98 @@ def migration_loses_both(torture: Torture) -> None:
     destination.close()
     torture.model.writer_lost()
     torture.take_over()
+
+
+@a_round
+def held_write(torture: Torture) -> None:
+    """The array keeps one of the host's writes until later ones have been flushed."""
+    torture.array.answers_pings = False
+    with torture.array.hold(lambda command: torture.model.is_in(command.data)) as held:
+        command = held.wait()
+        portal = torture.array.portals[command.portal]
+        portal.is_reachable = torture.random.random() < 0.7
+        torture.host.load.advance(30)
+    wait_for(lambda: command.is_over, "the held write to be over")
+    torture.array.answers_pings = portal.is_reachable = True
+
+
+@a_round
+def bad_answers(torture: Torture) -> None:
+    """Some reads and writes, of metadata too, are answered and not carried out."""
+    answers = [
+        scsi.TARGET_FAILURE,
+        scsi.NOTHING_TRANSFERRED,
+        scsi.sense(scsi.RECOVERED_ERROR, 0x0C, deferred=True),
+        scsi.BUSY,
+        scsi.NOT_READY,
+        scsi.POWER_ON,
+    ]
+    chance = random.Random(torture.random.getrandbits(32))
+
+    def now_and_then(command: Command) -> bool:
+        return command.opcode in scsi.READ | scsi.ANY_WRITE and chance.random() < 0.03
+
+    with contextlib.ExitStack() as faults:
+        for answer in answers:
+            faults.enter_context(torture.array.answer(answer, now_and_then, count=2))
+        torture.host.load.advance(20)
+
+
+@a_round
+def swapped_device(torture: Torture) -> None:
+    """Another device is behind the LUN's number, for too short a time to count as a loss."""
+    ours, other = torture.target.luns
+    attention = torture.random.choice([scsi.LUNS_CHANGED, scsi.POWER_ON])
+    torture.array.swap(ours, other, announce=attention)
+    torture.pause(0.4 * torture.volume.fence_seconds)
+    torture.array.swap(ours, ours, announce=attention)
+    if other.backing.stat().st_blocks != 0:
+        raise HarnessError("the other device was written")
+
+
+@a_round
+def sick_path(torture: Torture) -> None:
+    """The portal that carries the host's writes passes only small packets, or refuses them."""
+    portal = torture.carrier()
+    if refusal := torture.random.choice([None, scsi.BUSY, scsi.NOT_READY]):
+        with portal.answer(refusal):
+            torture.advance()
+    else:
+        portal.small_packets_only = True
+        torture.advance()
+        portal.small_packets_only = False
+
+
+@a_round
+def portal_without_lun(torture: Torture) -> None:
+    portal = torture.carrier()
+    with torture.random.choice([portal.lack_lun, portal.be_unavailable, portal.be_offline])():
+        torture.advance()
+        torture.pause(torture.volume.fence_seconds)
+
+
+@a_round
+def controller_failover(torture: Torture) -> None:
+    with torture.array.failover(torture.random.choice(["held", "not-ready", "dropped"])):
+        torture.pause(2 * torture.volume.takeover_seconds)
+
+
+@a_round
+def full_pool(torture: Torture) -> None:
+    with torture.array.fill_pool():
+        torture.pause(2 * torture.volume.takeover_seconds)
+
+
+@a_round
+def task_set_full(torture: Torture) -> None:
+    with torture.array.limit_queue(torture.random.randint(1, 4)):
+        torture.host.load.advance(10)
+
+
+@a_round
+def pings(torture: Torture) -> None:
+    torture.array.pings_amid_writes = True
+    for _ in range(10):
+        torture.array.ping()
+        torture.host.load.advance(2)
+    torture.array.pings_amid_writes = False
