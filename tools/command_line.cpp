@@ -69,6 +69,10 @@ Result<uint64_t> Arguments::number(const std::string& name, uint64_t low, uint64
     return *value;
 }
 
+std::string_view version() {
+    return VMFS_VERSION;
+}
+
 int run_command_line(const std::vector<Command>& commands, int argc, char** argv) {
     CLI::App app("Manages vmfs-cluster volumes and the disks on them.", "vmfsctl");
     app.set_version_flag("--version", "vmfsctl " VMFS_VERSION);

@@ -52,6 +52,8 @@ struct Command {
     std::vector<Command> subcommands = {};
 };
 
+std::string_view version();
+
 // Parses, and runs the chosen command. Bad usage makes the exit status 2.
 int run_command_line(const std::vector<Command>& commands, int argc, char** argv);
 

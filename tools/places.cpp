@@ -35,14 +35,21 @@ std::vector<Parameter> with_lun_options(std::vector<Parameter> parameters) {
         {
             {Kind::option, "--user", "The CHAP user"},
             {Kind::option, "--password-file", "A file that holds the CHAP password"},
+            {Kind::option, "--target-user", "For mutual CHAP, the user that the target must be"},
+            {Kind::option, "--target-password-file",
+             "A file that holds the target's CHAP password"},
+            {Kind::option,
+             "--header-digest",
+             "The iSCSI header digests to offer (default: none-crc32c)",
+             {"none", "crc32c", "none-crc32c", "crc32c-none"}},
             {Kind::option, "--initiator-name", "The iSCSI initiator's name"},
             {Kind::option, "--portal",
-             "Another host[:port] that leads to the LUN; may be repeated"},
+             "Another host[:port] or host[:port]/iqn/n that leads to the LUN; may be repeated"},
             {Kind::option, "--span",
              "Where another LUN is that the volume spans or maps; may be repeated"},
             {Kind::flag, "--read-held", "Read a VMware file although an ESXi host holds it"},
             {Kind::option, "--io-timeout-ms",
-             "How long to wait through an outage (default: 30000)"},
+             "How long to wait through an outage (default: 30000; for mount, 180000)"},
         });
     return parameters;
 }
@@ -53,12 +60,15 @@ Result<LunAddress> Places::address(const std::string& lun) const {
     if (arguments_.has("--read-held")) address.read_held = true;
     // A command may name a file LUN beside an iSCSI one.
     if (!address.file.empty()) return address;
-    for (const std::string option : {"user", "initiator-name", "portal"}) {
+    for (const std::string option :
+         {"user", "target-user", "header-digest", "initiator-name", "portal"}) {
         for (const std::string& value : arguments_.all("--" + option))
             TRY(address.set(option, value));
     }
-    if (arguments_.has("--password-file")) {
-        address.login.password = TRY(read_password(arguments_.text("--password-file")));
+    for (const auto& [option, chap] :
+         {std::pair("--password-file", &address.login.chap),
+          std::pair("--target-password-file", &address.login.target_chap)}) {
+        if (arguments_.has(option)) chap->password = TRY(read_password(arguments_.text(option)));
     }
     return address;
 }
@@ -69,7 +79,7 @@ Result<Duration> Places::io_timeout(Duration otherwise) const {
 }
 
 Result<std::shared_ptr<Datastore>> Places::datastore(const std::string& lun) {
-    settings.lun.io_timeout = TRY(io_timeout());
+    settings.lun.io_timeout = TRY(io_timeout(settings.lun.io_timeout));
     settings.volume.member = {"vmfsctl", host_name(), process_id()};
     settings.volume.notify = print_notice;
 

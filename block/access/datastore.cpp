@@ -6,6 +6,9 @@
 namespace vmfs {
 namespace {
 
+// Whatever the I/O timeout: whoever opens a LUN has nothing to lose yet, and wants an answer.
+constexpr Duration longest_opening = 30s;
+
 Result<VolumeHeader> read_either_header(Lun& lun, bool accept_backup) {
     auto primary = Volume::read_header(lun, primary_area);
     if (!failed_with(primary, Code::unformatted) && !failed_with(primary, Code::corrupt))
@@ -35,10 +38,64 @@ Result<T> advise_if_reserved(Result<T> result) {
 
 }  // namespace
 
+std::shared_ptr<const LunAddress> Datastore::address() {
+    const auto all = luns();
+    return all.empty() ? nullptr : all.front()->paths().address();
+}
+
+Result<> Datastore::change_address(const LunAddress& next) {
+    std::vector<std::shared_ptr<PathSet>> all;
+    for (Lun* lun : luns()) std::ranges::copy(lun->all_paths(), std::back_inserter(all));
+    if (all.empty()) return {};
+    Runtime& runtime = luns().front()->runtime();
+    return run_on(runtime, loop(), [&] { return vmfs::change_address(runtime, all, next); });
+}
+
+void Datastore::set_io_timeout(Duration timeout) {
+    for (Lun* lun : luns()) lun->set_io_timeout(timeout);
+}
+
 Result<std::shared_ptr<Datastore>> DatastorePool::open(const LunAddress& address,
                                                        const DatastoreSettings& settings) {
+    if (auto known = TRY(find_without_login(address, settings))) return known;
+    return log_in(address, settings);
+}
+
+// Null unless a volume is open by this name and login, and its sessions show that it is still
+// there.
+Result<std::shared_ptr<Datastore>> DatastorePool::find_without_login(
+    const LunAddress& address, const DatastoreSettings& settings) {
+    if (!address.file.empty()) return nullptr;
+    std::unique_lock lock(mutex_);
+    const auto all = volumes_;
+    lock.unlock();
+    for (const auto& [key, weak] : all) {
+        const auto known = weak.lock();
+        const auto reached = known ? known->address() : nullptr;
+        if (!reached || reached->name() != address.name() || reached->login != address.login)
+            continue;
+        Volume* volume = known->own();
+        if (volume == nullptr) {
+            if (reached->text() == address.text()) return known;
+            continue;
+        }
+        const auto answer = volume->check_reachable();
+        if (answer) {
+            named_luns(key, address);
+            return known;
+        }
+        const bool is_outage =
+            failed_with(answer, Code::timed_out) || failed_with(answer, Code::no_space);
+        if (is_outage && settings.fails_in_outage) return Failure(answer.error());
+    }
+    return nullptr;
+}
+
+Result<std::shared_ptr<Datastore>> DatastorePool::log_in(const LunAddress& address,
+                                                         const DatastoreSettings& settings) {
     Connection connection{runtime_.start_loop("vmfs-metadata")};
     LunSettings wary = settings.lun;
+    wary.io_timeout = std::min(wary.io_timeout, longest_opening);
     wary.may_break_reservations = address.break_reservation || settings.is_for_writing;
     connection.lun = TRY(run_on(runtime_, *connection.loop, [&] {
         return advise_if_reserved(open_lun(runtime_, address, wary, true));
@@ -48,7 +105,11 @@ Result<std::shared_ptr<Datastore>> DatastorePool::open(const LunAddress& address
         return advise_if_reserved(read_either_header(lun, settings.accept_backup_header));
     });
     if (failed_with(header, Code::unformatted)) {
-        if (auto vmware = TRY(open_vmware(runtime_, connection, address, settings))) return vmware;
+        if (auto vmware = TRY(open_vmware(runtime_, connection, address, settings))) {
+            const std::lock_guard lock(mutex_);
+            volumes_["VMware " + address.text()] = vmware;
+            return vmware;
+        }
     }
     if (!header) return Failure(header.error().about(address.name()));
 
@@ -60,11 +121,12 @@ Result<std::shared_ptr<Datastore>> DatastorePool::open(const LunAddress& address
     const auto named = named_luns(key, address);
     if (auto known = find(key)) return known;
 
-    lun.paths().on_change(settings.on_path);
+    lun.paths().health().on_change(settings.on_path);
+    lun.set_io_timeout(settings.lun.io_timeout);
     VolumeSettings volume_settings = settings.volume;
-    volume_settings.find_lun = [&runtime = runtime_, address, named,
-                                of = settings.lun](const LunSearch& search) {
-        LunAddress head = address;
+    volume_settings.find_lun = [&runtime = runtime_, &lun, named,
+                                of = wary](const LunSearch& search) {
+        LunAddress head = *lun.paths().address();
         std::unique_lock lock(named->mutex);
         head.span = named->texts;
         lock.unlock();

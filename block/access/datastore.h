@@ -5,7 +5,7 @@
 
 #include <variant>
 
-#include "lun/address.h"
+#include "lun/opening.h"
 #include "volume/volume.h"
 
 namespace vmfs {
@@ -45,6 +45,17 @@ public:
     virtual Result<std::vector<EntryStatus>> list(const std::string& path) = 0;
     // Takes a shared lock, on our volumes. The datastore must outlive the file.
     virtual Result<std::unique_ptr<ByteStore>> open_for_reading(const std::string& path) = 0;
+
+    // How its first LUN is reached now. Null for a block device.
+    std::shared_ptr<const LunAddress> address();
+    // For all its LUNs and all its users, while requests run or wait. See change_address().
+    Result<> change_address(const LunAddress& next);
+    void set_io_timeout(Duration timeout);
+
+protected:
+    // Those that follow no other, with the first one first.
+    virtual std::vector<Lun*> luns() = 0;
+    virtual Loop& loop() = 0;
 };
 
 struct DatastoreSettings {
@@ -55,9 +66,10 @@ struct DatastoreSettings {
     // Then it cannot be meant to be VMware's, so a reservation that keeps it from being read is
     // broken.
     bool is_for_writing = false;
+    bool fails_in_outage = false;  // within seconds, even if the volume is open already
 };
 
-// A LUN, and the loop that its first sessions belong to. Calls that come from a plain
+// A LUN, and the loop that opened it. Calls that come from a plain
 // thread, and so can do no I/O, run there.
 struct Connection {
     std::unique_ptr<Loop> loop;
@@ -82,6 +94,10 @@ private:
 
     std::shared_ptr<NamedLuns> named_luns(const std::string& key, const LunAddress& address);
     std::shared_ptr<Datastore> find(const std::string& key);
+    Result<std::shared_ptr<Datastore>> find_without_login(const LunAddress& address,
+                                                          const DatastoreSettings& settings);
+    Result<std::shared_ptr<Datastore>> log_in(const LunAddress& address,
+                                              const DatastoreSettings& settings);
 
     Runtime& runtime_;
     std::mutex mutex_;

@@ -98,6 +98,9 @@ public:
     }
 
 private:
+    std::vector<Lun*> luns() override { return {&volume_->lun()}; }
+    Loop& loop() override { return volume_->loop(); }
+
     const std::unique_ptr<Volume> volume_;
 };
 

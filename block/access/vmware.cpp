@@ -49,10 +49,12 @@ EntryStatus vmware_entry(std::string name, const esxi::FileStatus& file) {
 class VmwareDatastore final : public Datastore {
 public:
     VmwareDatastore(Runtime& runtime, std::shared_ptr<Loop> loop,
-                    std::shared_ptr<esxi::Volume> volume, bool read_held)
+                    std::shared_ptr<esxi::Volume> volume, std::vector<std::shared_ptr<Lun>> luns,
+                    bool read_held)
         : runtime_(runtime),
           loop_(std::move(loop)),
           volume_(std::move(volume)),
+          luns_(std::move(luns)),
           read_held_(read_held) {}
 
     [[nodiscard]] const std::shared_ptr<esxi::Volume>& volume() const { return volume_; }
@@ -116,6 +118,14 @@ public:
 
 private:
     // The caller may be a plain thread, which can do no I/O.
+    std::vector<Lun*> luns() override {
+        std::vector<Lun*> all;
+        all.reserve(luns_.size());
+        for (const auto& lun : luns_) all.push_back(lun.get());
+        return all;
+    }
+    Loop& loop() override { return *loop_; }
+
     template <typename Function>
     auto on_loop(Function job) -> decltype(job()) {
         return run_on(runtime_, *loop_, std::move(job));
@@ -124,6 +134,7 @@ private:
     Runtime& runtime_;
     const std::shared_ptr<Loop> loop_;
     const std::shared_ptr<esxi::Volume> volume_;
+    const std::vector<std::shared_ptr<Lun>> luns_;
     const bool read_held_;
 };
 
@@ -137,32 +148,35 @@ Result<LunAddress> span_member(const LunAddress& first, const std::string& text)
     if (!member.password_secret.empty() && member.password_secret != first.password_secret) {
         return fail(Code::invalid, "{}: the LUNs of a span share one password", member.name());
     }
-    if (member.login.user.empty()) member.login.user = first.login.user;
+    const std::string user = member.login.chap.user;
+    member.take_chap_of(first);
+    if (!user.empty()) member.login.chap.user = user;
     if (member.login.initiator.empty()) member.login.initiator = first.login.initiator;
-    member.login.password = first.login.password;
     return member;
 }
 
 Result<esxi::Device> open_device(Runtime& runtime, const std::shared_ptr<Loop>& loop,
-                                 const LunAddress& address, const DatastoreSettings& settings) {
+                                 const LunAddress& address, const DatastoreSettings& settings,
+                                 std::vector<std::shared_ptr<Lun>>& luns) {
     if (esxi::is_block_device(address.file)) return esxi::open_block_device(runtime, address.file);
     // A reservation here is an ESXi host's, in the middle of its work.
     LunSettings patient = settings.lun;
     patient.may_break_reservations = false;
     auto lun = TRY(open_lun(runtime, address, patient, false));
-    lun->paths().on_change(settings.on_path);
+    lun->paths().health().on_change(settings.on_path);
     const auto delete_before_loop = [loop](Lun* owned) { delete owned; };
-    return esxi::Device{address.name(), std::make_shared<LunStore>(std::shared_ptr<Lun>(
-                                            lun.release(), delete_before_loop))};
+    luns.emplace_back(lun.release(), delete_before_loop);
+    return esxi::Device{address.name(), std::make_shared<LunStore>(luns.back())};
 }
 
 Result<std::shared_ptr<esxi::Volume>> open_span(Runtime& runtime, const std::shared_ptr<Loop>& loop,
                                                 const LunAddress& address,
-                                                const DatastoreSettings& settings) {
-    std::vector<esxi::Device> devices{TRY(open_device(runtime, loop, address, settings))};
+                                                const DatastoreSettings& settings,
+                                                std::vector<std::shared_ptr<Lun>>& luns) {
+    std::vector<esxi::Device> devices{TRY(open_device(runtime, loop, address, settings, luns))};
     for (const std::string& text : address.span) {
         devices.push_back(
-            TRY(open_device(runtime, loop, TRY(span_member(address, text)), settings)));
+            TRY(open_device(runtime, loop, TRY(span_member(address, text)), settings, luns)));
     }
     return esxi::Volume::open(runtime, devices);
 }
@@ -206,10 +220,11 @@ Result<std::shared_ptr<Datastore>> open_vmware(Runtime& runtime, Connection& con
     // That LUN was opened to be written to, so it is not kept.
     connection.lun.reset();
     const std::shared_ptr<Loop> loop = std::move(connection.loop);
-    auto volume =
-        TRY(run_on(runtime, *loop, [&] { return open_span(runtime, loop, address, settings); }));
-    auto datastore =
-        std::make_shared<VmwareDatastore>(runtime, loop, std::move(volume), address.read_held);
+    std::vector<std::shared_ptr<Lun>> luns;
+    auto volume = TRY(
+        run_on(runtime, *loop, [&] { return open_span(runtime, loop, address, settings, luns); }));
+    auto datastore = std::make_shared<VmwareDatastore>(runtime, loop, std::move(volume),
+                                                       std::move(luns), address.read_held);
     open_ones.add(key, datastore);
     return datastore;
 }

@@ -28,6 +28,7 @@ constexpr ErrnoOfCode errno_table[] = {
     {Code::timed_out, ETIMEDOUT}, {Code::stale, ESTALE},
     {Code::device_lost, ENODEV},  {Code::io, EAGAIN},
     {Code::contended, EAGAIN},    {Code::cancelled, ECANCELED},
+    {Code::owner_silent, EBUSY},
 };
 
 }  // namespace

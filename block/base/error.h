@@ -23,6 +23,7 @@ enum class Code {
     read_only,      // a write to something that may only be read
     denied,         // refused credentials, or a range or name that is off limits
     locked,         // somebody else holds the file
+    owner_silent,   // the same, and the caller would not wait to learn whether it is dead
     unsupported,    // a newer format, or a command that the target lacks
     unformatted,    // the bytes are not of the expected kind at all
     corrupt,        // the right kind of bytes, damaged
@@ -30,7 +31,7 @@ enum class Code {
     unreachable,    // no path to the LUN works
     timed_out,      // gave up waiting; a write may or may not have landed
     stale,          // another member took this member's slot
-    device_lost,    // the LUN is gone for good
+    device_lost,    // every path says that the LUN is gone
     contended,      // another member got there first; trying again may work
     cancelled,      // the user stopped the work
 };

@@ -20,6 +20,23 @@ Duration read_clock(clockid_t clock) {
 
 }  // namespace
 
+void Loop::add_user(std::weak_ptr<User> user) {
+    const std::lock_guard lock(users_mutex_);
+    std::erase_if(users_, [&](const std::weak_ptr<User>& known) {
+        return known.expired() || (!known.owner_before(user) && !user.owner_before(known));
+    });
+    users_.push_back(std::move(user));
+}
+
+void Loop::tell_users_of_end() {
+    std::unique_lock lock(users_mutex_);
+    const auto users = std::exchange(users_, {});
+    lock.unlock();
+    for (const auto& known : users) {
+        if (const auto user = known.lock()) user->on_loop_end(*this);
+    }
+}
+
 void Runtime::sleep_until(Instant until) {
     std::mutex mutex;
     std::unique_lock lock(mutex);

@@ -17,6 +17,7 @@
 #include <memory>
 #include <mutex>
 #include <string_view>
+#include <vector>
 
 namespace vmfs {
 
@@ -43,7 +44,19 @@ public:
 // All of its methods may be called from any thread.
 class Loop {
 public:
+    // Keeps a pointer to a loop that it may outlive.
+    class User {
+    public:
+        virtual ~User() = default;
+        // Called once the loop has no tasks left. It must not wait.
+        virtual void on_loop_end(Loop& loop) = 0;
+    };
+
     virtual ~Loop() = default;
+
+    void add_user(std::weak_ptr<User> user);
+    // Whether the user made this thread to carry requests, as QEMU's IOThreads are.
+    [[nodiscard]] virtual bool is_io_thread() const { return false; }
 
     // The job starts later, as a new task on this loop.
     virtual void spawn(Job job) = 0;
@@ -52,6 +65,13 @@ public:
     virtual void watch(int fd, std::shared_ptr<SocketHandler> handler, bool writable) = 0;
     // The handler may still get one call that was already under way.
     virtual void unwatch(int fd) = 0;
+
+protected:
+    void tell_users_of_end();
+
+private:
+    std::mutex users_mutex_;
+    std::vector<std::weak_ptr<User>> users_;
 };
 
 // One wait of one task. Whoever claims it first, a waker or the timer, ends the wait.

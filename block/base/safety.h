@@ -29,6 +29,9 @@ enum class Sabotage {
     unmap_after_unlock,
     trust_offload,
     answer_before_journal,
+    trust_closed_socket,
+    trust_lun_number,
+    judge_during_outage,
 };
 
 #ifdef VMFS_SIMULATION

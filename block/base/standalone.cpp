@@ -27,6 +27,7 @@ public:
             change([&] { keep_running_ = false; });
             thread_.join();
         }
+        tell_users_of_end();
         close(wakeup_);
     }
 

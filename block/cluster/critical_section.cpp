@@ -75,20 +75,23 @@ Result<> swap_under_one_reservation(const Disk& disk, std::span<Swap> swaps) {
     const auto reservation = TRY(Reservation::take(
         *TRY(disk.lun().part_at(swaps[0].expected.address().value)), disk.terms()));
     const auto found = TRY(read_under(*reservation, disk, swaps));
+    const auto replace = [&](const Record& old, const Record& next) {
+        return reservation->replace(offset_of(old), disk.sectors_of(std::array{old, next}));
+    };
     bool all_can = true;
     for (size_t index = 0; index < swaps.size(); index++) {
         const bool landed = found[index] == swaps[index].replacement;
         if (landed && !swaps[index].done) {
             // Written again, since the first write was not known to be durable.
             RARE("an interrupted section had written");
-            TRY(reservation->write(offset_of(found[index]), disk.sectors_of({&found[index], 1})));
+            TRY(replace(found[index], found[index]));
             swaps[index].done = true;
         }
         all_can = all_can && (swaps[index].done || found[index] == swaps[index].expected);
     }
     for (Swap& swap : swaps) {
         if (swap.done || !all_can) continue;
-        TRY(reservation->write(offset_of(swap.expected), disk.sectors_of({&swap.replacement, 1})));
+        TRY(replace(swap.expected, swap.replacement));
         swap.done = true;
     }
     return {};
@@ -96,8 +99,10 @@ Result<> swap_under_one_reservation(const Disk& disk, std::span<Swap> swaps) {
 
 }  // namespace
 
-Result<> swap_records(const Disk& disk, std::span<Swap> swaps) {
+Result<> swap_records(const Disk& given, std::span<Swap> swaps) {
     if (swaps.empty()) return {};
+    // A member that does not know whether it has a lock must give up its slot.
+    const Disk disk = given.terms().patience == Patience::endless ? given.insisting() : given;
     if (disk.locking() == Locking::compare_and_write) {
         return for_each_parallel(disk.runtime(), swaps.size(), parallel_swaps, [&](size_t index) {
             return swap_by_compare_and_write(disk, swaps[index]);
@@ -112,6 +117,11 @@ Result<> swap_records(const Disk& disk, std::span<Swap> swaps) {
         auto result = swap_under_one_reservation(disk, swaps.first(count));
         if (failed_with(result, Code::contended) && !patience.exhausted()) {
             disk.runtime().sleep(disk.runtime().jittered(2ms));
+            continue;
+        }
+        if (failed_with(result, Code::no_space) && disk.terms().must_land &&
+            disk.lun().waits_for_space(disk.terms(), forever)) {
+            disk.runtime().sleep(disk.runtime().jittered(disk.lun().timing().tick / 2));
             continue;
         }
         if (!result || !std::ranges::all_of(swaps.first(count), &Swap::done)) return result;

@@ -34,6 +34,13 @@ public:
         return other;
     }
 
+    // For writes that cannot be left undone: see Terms::must_land.
+    [[nodiscard]] Disk insisting() const {
+        Disk other = *this;
+        other.terms_.must_land = true;
+        return other;
+    }
+
     // The overlay must outlive it, and must not change while it reads.
     [[nodiscard]] Disk under(const Overlay& overlay) const {
         Disk other = *this;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // This process's place on a volume: its slot, and the heartbeat that keeps the LUN's
-// lease alive. The heartbeat has a thread and connections of its own.
+// lease alive. The heartbeat has a thread and a connection of its own.
 #pragma once
 
 #include "cluster/slot.h"
@@ -9,8 +9,8 @@
 namespace vmfs {
 
 //   live <-> fenced     the lease lapses, and the slot is reclaimed
-//   either -> stale     another member took the slot, or this one gave it up
-//   either -> lost      the LUN is gone for good
+//   fenced -> lost -> live   every path says that the LUN is gone, and then it comes back
+//   any -> stale        another member took the slot, or this one gave it up
 enum class LeaseState { live, fenced, stale, lost };
 std::string_view name_of(LeaseState state);
 
@@ -58,13 +58,15 @@ private:
     Result<> claim_slot();
     void run();
     void beat();
+    Result<> look_at_own_slot(const Disk& disk);
     Result<> renew();
     Result<> reclaim();
     Result<> lose_slot(const Claim& claim);
     [[nodiscard]] bool is_ours(const Claim& claim) const;
     [[nodiscard]] Terms heartbeat_terms(Duration patience) const;
     void enter(LeaseState state, std::string reason);
-    void tend_path(size_t path);
+    void tend_paths();
+    Result<> unregister_everywhere();
 
     const Disk disk_;
     Lun& lun_;
@@ -72,6 +74,7 @@ private:
     const Setup setup_;
     const uint64_t key_;
     Tenure tenure_;
+    std::optional<Record> last_stamp_;  // if the last heartbeat was acknowledged
 
     std::mutex mutex_;
     MemberStatus status_;

@@ -8,9 +8,12 @@
 //   15 s   its lease lapses: it sends no more I/O, and drops what is in flight
 //   20 s   a member that has watched the same stamp since 0 may take the slot
 //
-// So we assume that a command which passed the lease check lands within 5 s or never,
-// less what the two clocks drift apart in 20 s. Fencing by the array lifts that
-// assumption for takeovers.
+// So we assume that a command which passed the lease check reaches the array within 5 s or never,
+// less what the two clocks drift apart in 20 s, and that the array does not then hold a dead
+// member's write past the takeover. Fencing by the array lifts both assumptions for takeovers.
+//
+// Only time in which the array works counts. A watcher that has met an outage itself gives the
+// others 2 minutes from its end, since they all have to log in again.
 #pragma once
 
 #include "lun/lun.h"
@@ -26,6 +29,7 @@ struct Timing {
 
     [[nodiscard]] Duration lease() const { return 5 * period; }
     [[nodiscard]] Duration takeover() const { return 20 * period / 3; }
+    [[nodiscard]] Duration comeback() const { return 40 * period; }
     // Between two looks at somebody's heartbeat.
     [[nodiscard]] Duration poll() const { return period / 10; }
     // A member that has been quiet for this long has missed a heartbeat.

@@ -35,15 +35,30 @@ Result<Sighting> Watcher::note(uint32_t slot, const Record& claim, const Record&
 
     // The quiet runs from after the first read to before the last. A new connection
     // starts it again, since the array may have lost newer stamps with its cache.
-    const uint64_t connections = disk_.lun().paths().connections_here();
+    const uint64_t epoch = disk_.lun().paths().ordinary_epoch();
     const auto known = memory_.find(slot);
+    Instant since = sent;
     if (known != memory_.end() && known->second.pulse == seen.pulse &&
-        known->second.connections == connections) {
-        seen.quiet = std::max(sent - known->second.since, 0ns);
+        known->second.epoch == epoch) {
+        since = known->second.since;
+        if (!sabotaged(Sabotage::judge_during_outage))
+            since = std::max(since, disk_.lun().last_outage());
+        seen.quiet = std::max(sent - since, 0ns);
     } else {
-        memory_[slot] = {seen.pulse, connections, disk_.runtime().now()};
+        memory_[slot] = {seen.pulse, epoch, disk_.runtime().now()};
     }
+    seen.grace = std::max(end_of_grace() - since - timing_.takeover(), 0ns);
     return seen;
+}
+
+Instant Watcher::end_of_grace() const {
+    const Instant outage = disk_.lun().last_outage();
+    if (outage == Instant() || sabotaged(Sabotage::judge_during_outage)) return judges_from_;
+    return std::max(judges_from_, outage + timing_.comeback());
+}
+
+bool Watcher::has_had_time(Instant start, Duration length) const {
+    return disk_.runtime().now() >= std::max(start + length, end_of_grace());
 }
 
 Result<Watcher::Row> Watcher::read_row(uint32_t first, uint32_t count) {
@@ -67,7 +82,7 @@ Result<Sighting> Watcher::look(uint32_t slot) {
 
 Duration Watcher::takeover_of(const Sighting& sighting) const {
     const Duration linger = std::chrono::milliseconds(sighting.claim.linger_ms);
-    return timing_.takeover() + std::min(linger, longest_linger);
+    return timing_.takeover() + std::max(std::min(linger, longest_linger), sighting.grace);
 }
 
 bool Watcher::is_dead(const Sighting& sighting) const {
@@ -110,7 +125,8 @@ Result<std::vector<MemberReport>> Watcher::survey(
                 } else if (seen.pulse != report.last.pulse) {
                     report.liveness = Liveness::alive;
                 } else {
-                    undecided = undecided || seen.quiet < limit;
+                    const Duration grace = limit >= timing_.takeover() ? seen.grace : 0s;
+                    undecided = undecided || seen.quiet < limit + grace;
                 }
                 report.last = seen;
             }

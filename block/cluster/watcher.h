@@ -17,6 +17,7 @@ struct Sighting {
     uint64_t pulse = 0;  // differs between two sightings if the member showed life
     Duration quiet{};    // for how long we have seen this pulse
     int64_t stamp_written = 0;
+    Duration grace{};  // added to the takeover time, after an outage
 
     [[nodiscard]] Tenure tenure() const { return {slot, claim.generation}; }
     // Whether that tenure's exclusive locks may be broken.
@@ -46,6 +47,11 @@ public:
     // Whether the slot may be taken from an active member, from this sighting's claim.
     [[nodiscard]] bool is_dead(const Sighting& sighting) const;
 
+    // Whether the array has worked for `length` since `start`, and any outage is long past.
+    [[nodiscard]] bool has_had_time(Instant start, Duration length) const;
+    // A process that could not write until now does not know that the others could.
+    void note_first_write() { judges_from_ = disk_.runtime().now() + timing_.overdue(); }
+
     // Every slot that is not free. A damaged one is passed over.
     Result<std::vector<Sighting>> look_at_all() { return look_at_row(0, slots_.count); }
     Result<std::vector<Sighting>> look_at_row(uint32_t first, uint32_t count);
@@ -59,7 +65,7 @@ public:
 private:
     struct Memory {
         uint64_t pulse = 0;
-        uint64_t connections = 0;
+        uint64_t epoch = 0;
         Instant since;
     };
 
@@ -74,6 +80,7 @@ private:
         }
     };
 
+    [[nodiscard]] Instant end_of_grace() const;
     Result<Row> read_row(uint32_t first, uint32_t count);
     Result<Sighting> look_in(const Row& row, uint32_t slot);
     Result<Sighting> note(uint32_t slot, const Record& claim, const Record& stamp, Instant sent);
@@ -82,6 +89,7 @@ private:
     const SlotTable slots_;
     const Timing timing_;
     std::map<uint32_t, Memory> memory_;
+    Instant judges_from_;
 };
 
 }  // namespace vmfs

@@ -1,22 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "lun/address.h"
 
-#include <fstream>
-
-#include "base/machine.h"
 #include "base/text.h"
-#include "lun/file_path.h"
 
 namespace vmfs {
 namespace {
 
 constexpr std::string_view iscsi_prefix = "iscsi://";
 constexpr size_t longest_iscsi_name = 223;
-constexpr size_t longest_chap_text = 255;
 constexpr size_t most_portals = 16;
-constexpr std::array<std::string_view, 8> option_names{
-    "initiator-name", "portal", "user",      "password-secret",
-    "fixed-retry-ms", "span",   "read-held", "break-reservation"};
+constexpr std::array<std::string_view, 11> option_names{"initiator-name", "portal",
+                                                        "user",           "password-secret",
+                                                        "fixed-retry-ms", "span",
+                                                        "read-held",      "break-reservation",
+                                                        "target-user",    "target-password-secret",
+                                                        "header-digest"};
+// By HeaderDigest.
+constexpr std::array<std::string_view, 4> digest_names{"none-crc32c", "crc32c-none", "none",
+                                                       "crc32c"};
 
 // Takes the text up to the next `divider` off the front of `rest`.
 std::string_view take_until(std::string_view& rest, char divider) {
@@ -79,22 +80,30 @@ Result<Portal> parse_portal(std::string_view text) {
     return portal;
 }
 
+// host[:port]/iqn/n
+Result<Portal> parse_portal_and_lun(std::string_view rest) {
+    Portal portal = TRY(parse_portal(take_until(rest, '/')));
+    portal.target = take_until(rest, '/');
+    const auto number = parse_decimal(rest);
+    constexpr uint64_t highest_lun = 16383;
+    if (!is_word(portal.target, longest_iscsi_name, "#") || !number || *number > highest_lun) {
+        return fail(Code::invalid,
+                    "an iSCSI LUN is written iscsi://host[:port]/iqn/n, with n from 0 to {}",
+                    highest_lun);
+    }
+    portal.lun = static_cast<unsigned>(*number);
+    return portal;
+}
+
 Result<> parse_iscsi(std::string_view rest, LunAddress& address) {
     if (const size_t at = rest.rfind('@'); at != std::string_view::npos) {
         TRY(address.set("user", rest.substr(0, at)));
         rest.remove_prefix(at + 1);
     }
-    address.portals.push_back(TRY(parse_portal(take_until(rest, '/'))));
-    address.login.target = take_until(rest, '/');
-    const auto number = parse_decimal(rest);
-    constexpr uint64_t highest_lun = 16383;
-    if (!is_word(address.login.target, longest_iscsi_name, "#") || !number ||
-        *number > highest_lun) {
-        return fail(Code::invalid,
-                    "an iSCSI LUN is written iscsi://host[:port]/iqn/n, with n from 0 to {}",
-                    highest_lun);
-    }
-    address.login.lun = static_cast<unsigned>(*number);
+    const Portal first = TRY(parse_portal_and_lun(rest));
+    address.portals.push_back({first.host, first.port});
+    address.login.target = first.target;
+    address.login.lun = first.lun;
     return {};
 }
 
@@ -113,6 +122,24 @@ Result<> refuse_password(std::string_view text) {
                 "password-secret (QEMU) or --password-file (vmfsctl)");
 }
 
+Result<> add_portal(LunAddress& address, std::string_view text) {
+    if (!address.file.empty()) return fail(Code::invalid, "a file has no portals");
+    TRY(refuse_password(
+        fmt::format("{}{}", text.starts_with(iscsi_prefix) ? "" : iscsi_prefix, text)));
+    if (text.starts_with(iscsi_prefix)) text.remove_prefix(iscsi_prefix.size());
+    Portal portal = TRY(text.find('/') == std::string_view::npos
+                            ? parse_portal(text)
+                            : about(fmt::format("'{}' is not a portal", printable(text)),
+                                    parse_portal_and_lun(text)));
+    if (portal.target == address.login.target && portal.lun == address.login.lun)
+        portal = {portal.host, portal.port};
+    if (std::ranges::find(address.portals, portal) != address.portals.end()) return {};
+    if (address.portals.size() == most_portals)
+        return fail(Code::too_large, "a LUN can have at most {} portals", most_portals);
+    address.portals.push_back(std::move(portal));
+    return {};
+}
+
 // A file's name may hold a '?', so there it begins options only before a known one.
 size_t start_of_options(std::string_view text) {
     if (text.starts_with(iscsi_prefix)) return text.find('?');
@@ -120,20 +147,6 @@ size_t start_of_options(std::string_view text) {
     for (const auto name : option_names)
         first = std::min(first, text.find(fmt::format("?{}=", name)));
     return first;
-}
-
-// The name that the array's access list already knows this machine by, if it has one.
-std::string default_initiator_name() {
-    constexpr std::string_view key = "InitiatorName=";
-    std::ifstream settings("/etc/iscsi/initiatorname.iscsi");
-    for (std::string line; std::getline(settings, line);) {
-        line.erase(line.find_last_not_of(" \t\r") + 1);
-        if (line.starts_with(key) && line.size() > key.size()) return line.substr(key.size());
-    }
-    std::string host = host_name();
-    for (char& c : host)
-        c = std::isalnum(c) != 0 || c == '.' ? static_cast<char>(std::tolower(c)) : '-';
-    return "iqn.2008-11.org.linux-kvm:" + host;
 }
 
 }  // namespace
@@ -145,18 +158,23 @@ Result<> LunAddress::set(std::string_view option, std::string_view value) {
         if (!is_word(value, longest_iscsi_name, "")) return bad;
         login.initiator = value;
     } else if (option == "portal") {
-        if (!file.empty()) return fail(Code::invalid, "a file has no portals");
-        if (portals.size() == most_portals) {
-            return fail(Code::too_large, "a LUN can have at most {} portals", most_portals);
-        }
-        Portal portal = TRY(parse_portal(value));
-        const auto same = [&](const Portal& known) { return known.text() == portal.text(); };
-        if (std::ranges::none_of(portals, same)) portals.push_back(std::move(portal));
-    } else if (option == "user") {
+        return add_portal(*this, value);
+    } else if (option == "user" || option == "target-user") {
         if (!is_word(value, longest_chap_text, "")) return bad;
-        login.user = value;
+        (option == "user" ? login.chap : login.target_chap).user = value;
     } else if (option == "password-secret") {
         password_secret = value;
+    } else if (option == "target-password-secret") {
+        target_password_secret = value;
+    } else if (option == "header-digest") {
+        const auto* known = std::ranges::find(digest_names, value);
+        if (known == digest_names.end()) {
+            return fail(
+                Code::invalid,
+                "'{}' is not a header-digest; write none, crc32c, none-crc32c or crc32c-none",
+                printable(value));
+        }
+        login.header_digest = static_cast<HeaderDigest>(known - digest_names.begin());
     } else if (option == "fixed-retry-ms") {
         const auto delay = parse_decimal(value);
         if (!delay || *delay > 1000) return bad;
@@ -172,9 +190,28 @@ Result<> LunAddress::set(std::string_view option, std::string_view value) {
     return {};
 }
 
+LunAddress LunAddress::neighbour(const std::string& target, unsigned lun) const {
+    LunAddress other = *this;
+    other.login.target = target;
+    other.login.lun = lun;
+    // Where each port has a target name of its own, a LUN still has one number as a rule.
+    std::erase_if(other.portals, [&](const Portal& portal) {
+        return !portal.target.empty() && (target != login.target || portal.lun != login.lun);
+    });
+    for (Portal& portal : other.portals) {
+        if (!portal.target.empty()) portal.lun = lun;
+    }
+    return other;
+}
+
+void LunAddress::take_chap_of(const LunAddress& other) {
+    login.chap = other.login.chap;
+    login.target_chap = other.login.target_chap;
+}
+
 std::string LunAddress::name() const {
     if (!file.empty()) return file;
-    return fmt::format("{}{}/{}/{}", iscsi_prefix, portals[0].text(), login.target, login.lun);
+    return fmt::format("{}{}/{}/{}", iscsi_prefix, portals[0].address(), login.target, login.lun);
 }
 
 std::string LunAddress::text() const {
@@ -184,8 +221,12 @@ std::string LunAddress::text() const {
         if (value.empty()) return;
         text += fmt::format("{}{}={}", std::exchange(divider, '&'), option, escape_value(value));
     };
-    add("user", login.user);
+    add("user", login.chap.user);
     add("password-secret", password_secret);
+    add("target-user", login.target_chap.user);
+    add("target-password-secret", target_password_secret);
+    if (login.header_digest != HeaderDigest())
+        add("header-digest", digest_names.at(static_cast<size_t>(login.header_digest)));
     add("initiator-name", login.initiator);
     for (size_t index = 1; index < portals.size(); index++) add("portal", portals[index].text());
     if (fixed_retry_delay > 0s) add("fixed-retry-ms", std::to_string(fixed_retry_delay / 1ms));
@@ -234,27 +275,6 @@ Result<UrlParts> split_url(std::string_view url) {
 
 std::string join_url(std::string_view lun, std::string_view path) {
     return fmt::format("{}{}#{}", url_prefix, lun, path);
-}
-
-Result<std::unique_ptr<Lun>> open_lun(Runtime& runtime, const LunAddress& address,
-                                      LunSettings settings, bool writable) {
-    IscsiLogin login = address.login;
-    if (login.user.empty() != login.password.empty()) {
-        return fail(Code::invalid, "{}: CHAP needs both a user and a password", address.name());
-    }
-    if (login.password.size() > longest_chap_text) {
-        return fail(Code::too_large, "a CHAP password has at most {} bytes", longest_chap_text);
-    }
-    std::vector<std::unique_ptr<Path>> paths;
-    if (!address.file.empty()) {
-        paths.push_back(make_file_path(runtime, address.file, !writable));
-    } else if (login.initiator.empty()) {
-        login.initiator = default_initiator_name();
-    }
-    for (const Portal& portal : address.portals)
-        paths.push_back(make_iscsi_path(runtime, portal, login));
-    settings.fixed_retry_delay = address.fixed_retry_delay;
-    return Lun::open(runtime, address.name(), std::move(paths), settings);
 }
 
 }  // namespace vmfs

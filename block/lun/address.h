@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "lun/iscsi_path.h"
-#include "lun/lun.h"
 
 namespace vmfs {
 
@@ -16,7 +15,9 @@ struct LunAddress {
     std::string file;  // if empty, the LUN is on iSCSI
     std::vector<Portal> portals;
     IscsiLogin login;
-    std::string password_secret;  // the ID of a QEMU secret object
+    // The IDs of QEMU's secret objects.
+    std::string password_secret;
+    std::string target_password_secret;
     Duration fixed_retry_delay = 0s;
     // The user vouches for a LUN that a reservation keeps us from reading. It is not part of
     // text(), so it is never stored.
@@ -28,9 +29,14 @@ struct LunAddress {
     // Sets an option by its name in a LUN's text.
     Result<> set(std::string_view option, std::string_view value);
 
+    // Another LUN of the same array, through those portals that are likely to have it.
+    [[nodiscard]] LunAddress neighbour(const std::string& target, unsigned lun) const;
+    // Takes the other's CHAP users and passwords.
+    void take_chap_of(const LunAddress& other);
+
     // Which LUN it is, for messages.
     [[nodiscard]] std::string name() const;
-    // Text that parses to this address again. Neither holds the password.
+    // Text that parses to this address again. Neither holds a password.
     [[nodiscard]] std::string text() const;
 };
 
@@ -45,9 +51,5 @@ struct UrlParts {
 };
 Result<UrlParts> split_url(std::string_view url);
 std::string join_url(std::string_view lun, std::string_view path);
-
-// A file is opened for writing only if `writable`, and if the user may.
-Result<std::unique_ptr<Lun>> open_lun(Runtime& runtime, const LunAddress& address,
-                                      LunSettings settings, bool writable);
 
 }  // namespace vmfs

@@ -40,10 +40,11 @@ public:
         if (command.op == Op::compare_and_write) turn.lock();
         Reply reply;
         runtime_.offload([&] { reply = carry_out(command); });
+        if (news_) news_->take(command.op, reply);
         return reply;
     }
 
-    Reply describe(LunInfo& info, Patience& /*patience*/) override {
+    Reply describe(Questions /*questions*/, LunInfo& info, Patience& /*patience*/) override {
         struct stat status {};
         const auto size = file_->size();
         if (!size || fstat(file_->fd(), &status) < 0) return reply_for_errno(errno);
@@ -56,7 +57,10 @@ public:
         return {};
     }
 
-    bool broken() override { return false; }
+    [[nodiscard]] std::string target_port() const override { return {}; }
+    void pass_news_to(std::shared_ptr<CacheNews> news) override { news_ = std::move(news); }
+    bool broken() override { return has_left_; }
+    void log_out() override { has_left_ = true; }
     void cut() override { set_lock(F_UNLCK, reservation_byte, 1); }
     void cut_if_leased() override {}
 
@@ -121,6 +125,7 @@ private:
     Reply carry_out(const LunCommand& command) {
         switch (command.op) {
             case Op::test:
+            case Op::echo:
                 return {};
             case Op::read:
                 return reply_for_errno(read_fully(file_->fd(), command.offset, command.data));
@@ -149,6 +154,8 @@ private:
     const std::unique_ptr<LocalFile> file_;
     const bool read_only_;
     TaskMutex swapping_;
+    std::shared_ptr<CacheNews> news_;
+    std::atomic<bool> has_left_{false};
 };
 
 class FilePath final : public Path {
@@ -158,7 +165,8 @@ public:
 
     [[nodiscard]] std::string name() const override { return path_; }
 
-    Result<std::shared_ptr<Session>> connect(Patience& /*patience*/) override {
+    Result<std::shared_ptr<Session>> connect(Initiator /*initiator*/,
+                                             Patience& /*patience*/) override {
         // Later sessions reopen the first, so that renaming the file changes nothing.
         const std::lock_guard lock(mutex_);
         if (!first_) {

@@ -61,27 +61,23 @@ private:
             return consider(*last, true);
         }
         if (head_.file.empty()) {
-            LunAddress through_head = head_;
-            through_head.login.target = last->login.target;
-            through_head.login.lun = last->login.lun;
+            const LunAddress through_head = head_.neighbour(last->login.target, last->login.lun);
             consider(through_head, through_head.name() == last->name());
         }
         const auto is_known_host = [&](const Portal& portal) {
             return portal.host == last->portals.front().host;
         };
         last->login.initiator = head_.login.initiator;
-        const bool is_trusted = std::ranges::any_of(head_.portals, is_known_host);
-        last->login.user = is_trusted ? head_.login.user : "";
-        last->login.password = is_trusted ? head_.login.password : "";
+        last->login.header_digest = head_.login.header_digest;
+        last->take_chap_of(std::ranges::any_of(head_.portals, is_known_host) ? head_
+                                                                             : LunAddress());
         consider(*last, true);
     }
 
-    void note_neighbours(LunAddress address, Lun& lun) {
+    void note_neighbours(const LunAddress& address, Lun& lun) {
         if (!address.file.empty()) return;
-        for (const unsigned number : neighbours_of(lun)) {
-            address.login.lun = number;
-            neighbours_.push_back(address);
-        }
+        for (const unsigned number : neighbours_of(lun))
+            neighbours_.push_back(address.neighbour(address.login.target, number));
     }
 
     void consider(const LunAddress& address, bool is_worth_telling) {
@@ -130,11 +126,14 @@ Result<LunAddress> address_beside(const LunAddress& head, std::string_view text)
         return address;
     }
     if (address.login.initiator.empty()) address.login.initiator = head.login.initiator;
-    if (address.login.user.empty()) address.login.user = head.login.user;
-    if (address.login.user == head.login.user) address.login.password = head.login.password;
+    const std::string& user = address.login.chap.user;
+    if (user.empty() || user == head.login.chap.user) address.take_chap_of(head);
+    if (address.login.header_digest == HeaderDigest())
+        address.login.header_digest = head.login.header_digest;
     const bool is_behind_head =
-        !head.portals.empty() && address.portals.front().text() == head.portals.front().text();
-    if (is_behind_head && address.portals.size() == 1) address.portals = head.portals;
+        !head.portals.empty() && address.portals.front() == head.portals.front();
+    if (is_behind_head && address.portals.size() == 1)
+        address.portals = head.neighbour(address.login.target, address.login.lun).portals;
     return address;
 }
 

@@ -2,7 +2,7 @@
 // Finds the other LUNs that a volume refers to: those that it spans, and those that it maps.
 #pragma once
 
-#include "lun/address.h"
+#include "lun/opening.h"
 
 namespace vmfs {
 

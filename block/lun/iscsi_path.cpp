@@ -11,47 +11,82 @@
 namespace vmfs {
 namespace {
 
-Failure login_failure(const std::string& why, const IscsiLogin& login) {
-    const auto says = [&](const char* words) { return why.find(words) != std::string::npos; };
-    if (says("Authentication failure")) {
-        if (login.user.empty()) {
+// A portal that does not even take the connection is not worth a slow login's wait.
+constexpr Duration longest_connect = 3500ms;
+
+// RFC 7143, 11.13.5.
+namespace login_status {
+constexpr uint16_t redirection_class = 0x01;
+constexpr uint16_t authentication_failure = 0x0201;
+constexpr uint16_t authorization_failure = 0x0202;
+constexpr uint16_t not_found = 0x0203;
+constexpr uint16_t too_many_connections = 0x0206;
+constexpr uint16_t out_of_resources = 0x0302;
+}  // namespace login_status
+
+Failure refusal_of(uint16_t status, const std::string& why, const IscsiLogin& login) {
+    switch (status) {
+        case login_status::authentication_failure:
+            if (login.chap.user.empty()) {
+                return fail(Code::denied,
+                            "login refused: authentication failed: the target wants a CHAP user "
+                            "and password");
+            }
             return fail(Code::denied,
-                        "authentication failed: the target wants a CHAP user and password");
-        }
-        return fail(Code::denied, "authentication failed: wrong CHAP password or user '{}'",
-                    printable(login.user));
+                        "login refused: authentication failed: wrong CHAP password or user '{}'{}",
+                        printable(login.chap.user),
+                        login.target_chap.user.empty() ? "" : ", or the target has no mutual CHAP");
+        case login_status::authorization_failure:
+            return fail(Code::denied, "login refused: the target does not admit the initiator {}",
+                        login.initiator);
+        case login_status::not_found:
+            return fail(Code::not_found, "the portal has no target {} for the initiator {}",
+                        login.target, login.initiator);
+        case login_status::too_many_connections:
+        case login_status::out_of_resources:
+            return fail(Code::unreachable, "login refused: the target has no room for a session");
+        default:
+            return fail(Code::unreachable, "cannot log in: {}", why);
     }
-    if (says("Authorization failure")) {
-        return fail(Code::denied, "the target does not admit the initiator {}", login.initiator);
-    }
-    if (says("Target not found")) {
-        return fail(Code::not_found, "the portal has no target {} for the initiator {}",
-                    login.target, login.initiator);
-    }
-    return fail(Code::unreachable, "cannot log in: {}", why);
+}
+
+Failure impostor(const IscsiLogin& login) {
+    return fail(Code::denied,
+                "login refused: authentication failed: the target did not prove itself as '{}' by "
+                "mutual CHAP",
+                printable(login.target_chap.user));
+}
+
+iscsi_header_digest offer_of(HeaderDigest digest) {
+    constexpr std::array offers{ISCSI_HEADER_DIGEST_NONE_CRC32C, ISCSI_HEADER_DIGEST_CRC32C_NONE,
+                                ISCSI_HEADER_DIGEST_NONE, ISCSI_HEADER_DIGEST_CRC32C};
+    return offers.at(static_cast<size_t>(digest));
 }
 
 class IscsiPath final : public Path {
 public:
     IscsiPath(Runtime& runtime, Portal portal, IscsiLogin login)
-        : runtime_(runtime), portal_(std::move(portal)), login_(std::move(login)) {}
+        : runtime_(runtime), portal_(std::move(portal)), login_(std::move(login)) {
+        if (portal_.target.empty()) return;
+        login_.target = portal_.target;
+        login_.lun = portal_.lun;
+    }
 
     [[nodiscard]] std::string name() const override { return portal_.text(); }
 
-    Result<std::shared_ptr<Session>> connect(Patience& patience) override {
+    // Each login begins at the portal, so a redirection lasts for one session.
+    Result<std::shared_ptr<Session>> connect(Initiator initiator, Patience& patience) override {
         constexpr int most_redirects = 4;
         std::string address = TRY(resolve());
         IscsiLogin login = login_;
-        if (names_each_session_) login.initiator += fmt::format(":{:016x}", runtime_.random());
+        if (initiator.has_own_name) login.initiator += fmt::format(":{:016x}", initiator.id);
         for (int hop = 0; hop <= most_redirects; hop++) {
             auto session = std::make_shared<IscsiSession>(runtime_, login_.lun);
-            address = TRY(session->log_in(address, login, patience));
+            address = TRY(session->log_in(address, login, initiator.id, patience));
             if (address.empty()) return session;
         }
         return fail(Code::unreachable, "the target keeps redirecting us");
     }
-
-    void name_each_session() override { names_each_session_ = true; }
 
 private:
     // Once, and off the loop: a name server that is down must not stop a heartbeat.
@@ -78,54 +113,72 @@ private:
                         gai_strerror(problem));
         }
         lock.lock();
-        return address_ = Portal{number.data(), portal_.port}.text();
+        return address_ = Portal{number.data(), portal_.port}.address();
     }
 
     Runtime& runtime_;
     const Portal portal_;
-    const IscsiLogin login_;
+    IscsiLogin login_;
     std::mutex mutex_;
     std::string address_;
-    std::atomic<bool> names_each_session_{false};
 };
 
 }  // namespace
 
-Result<> IscsiSession::configure(const IscsiLogin& login) {
+Result<> IscsiSession::configure(const IscsiLogin& login, uint64_t initiator_id) {
     context_ = iscsi_create_context(login.initiator.c_str());
     if (context_ == nullptr) return fail(Code::invalid, "libiscsi refused the initiator name");
     iscsi_set_noautoreconnect(context_, 1);
     iscsi_set_targetname(context_, login.target.c_str());
     iscsi_set_session_type(context_, ISCSI_SESSION_NORMAL);
-    iscsi_set_header_digest(context_, ISCSI_HEADER_DIGEST_NONE_CRC32C);
-    // Sessions that shared an ISID would be one nexus, and would log each other out.
-    const uint64_t random = runtime_.random();
-    iscsi_set_isid_random(context_, random & 0xffffff, random >> 24 & 0xffff);
-    if (!login.user.empty()) {
-        iscsi_set_initiator_username_pwd(context_, login.user.c_str(), login.password.c_str());
-    }
+    iscsi_set_header_digest(context_, offer_of(login.header_digest));
+    iscsi_set_isid_random(context_, initiator_id & 0xffffff, initiator_id >> 24 & 0xffff);
+    if (const auto& [user, password] = login.chap; !user.empty())
+        iscsi_set_initiator_username_pwd(context_, user.c_str(), password.c_str());
+    if (const auto& [user, password] = login.target_chap; !user.empty())
+        iscsi_set_target_username_pwd(context_, user.c_str(), password.c_str());
     return {};
 }
 
-Result<std::string> IscsiSession::log_in(const std::string& address, const IscsiLogin& login,
-                                         Patience& patience) {
-    std::unique_lock lock(mutex_);
-    TRY(configure(login));
+Result<> IscsiSession::dial(const std::string& address, std::unique_lock<std::mutex>& lock,
+                            Patience& patience) {
     Call connected(*this);
     connecting_ = &connected;
     if (iscsi_connect_async(context_, address.c_str(), on_socket, this) != 0) {
         close(iscsi_get_error(context_));
     } else {
         fd_ = iscsi_get_fd(context_);
-        wire_.emplace(runtime_, fd_);
-        watching_writes_ = true;
-        loop_.watch(fd_, shared_from_this(), true);
-        await(connected, lock, patience);
+        wire_.emplace(runtime_, fd_, &reader_);
+        watch_.start(fd_, weak_from_this(), weak_from_this());
+        PatienceShare connecting(patience, longest_connect);
+        await(connected, lock, connecting);
     }
     connecting_ = nullptr;
-    if (context_ == nullptr) {
-        return fail(Code::unreachable, "cannot connect to the portal {}: {}", address, why_broken_);
+    if (context_ != nullptr) return {};
+    return fail(Code::unreachable, "cannot connect to the portal {}: {}", address, why_broken_);
+}
+
+// What libiscsi lets pass in a login that the target has accepted.
+Result<> IscsiSession::check_login(const IscsiLogin& login) const {
+    const LoginAnswer& answer = reader_.login();
+    if (!wire_->has_sent() || !answer.has_come || !Wire::is_installed()) {
+        return fail(Code::unsupported,
+                    "libiscsi reaches its socket without passing the lease check, so a host that "
+                    "has lost its locks could go on writing; use a libiscsi that calls send, "
+                    "writev, recv and readv through the dynamic linker");
     }
+    if (!login.target_chap.user.empty() && answer.value_of("CHAP_R").empty())
+        return impostor(login);
+    if (login.header_digest == HeaderDigest::crc32c && answer.value_of("HeaderDigest") != "CRC32C")
+        return fail(Code::unsupported, "the target does not offer the header digest crc32c");
+    return {};
+}
+
+Result<std::string> IscsiSession::log_in(const std::string& address, const IscsiLogin& login,
+                                         uint64_t initiator_id, Patience& patience) {
+    std::unique_lock lock(mutex_);
+    TRY(configure(login, initiator_id));
+    TRY(dial(address, lock, patience));
 
     Call admitted(*this);
     if (iscsi_login_async(context_, on_answer, &admitted) != 0) {
@@ -133,20 +186,38 @@ Result<std::string> IscsiSession::log_in(const std::string& address, const Iscsi
     } else {
         await(admitted, lock, patience);
     }
-    if (context_ == nullptr) return login_failure(why_broken_, login);
-    if (admitted.status == SCSI_STATUS_REDIRECT) {
-        std::string next = iscsi_get_target_address(context_);
+    const LoginAnswer& answer = reader_.login();
+    if (answer.status >> 8 == login_status::redirection_class) {
         close("redirected");
+        std::string next = answer.value_of("TargetAddress");
         if (next.empty()) return fail(Code::unreachable, "the target redirects us to nowhere");
         return next;
     }
+    if (context_ == nullptr) {
+        if (answer.status != 0) return refusal_of(answer.status, why_broken_, login);
+        if (patience.is_spent()) return fail(Code::timed_out, "cannot log in: {}", why_broken_);
+        if (admitted.status == SCSI_STATUS_ERROR && !login.target_chap.user.empty() &&
+            !answer.value_of("CHAP_C").empty())
+            return impostor(login);
+        return refusal_of(0, why_broken_, login);
+    }
+    if (auto checked = check_login(login); !checked) {
+        close(checked.error().message);
+        return Failure(checked.error());
+    }
+    const std::string group = answer.value_of("TargetPortalGroupTag");
+    target_port_ = fmt::format("{},{}", login.target, group.empty() ? address : group);
     logged_in_ = true;
     return "";
 }
 
-std::string Portal::text() const {
+std::string Portal::address() const {
     if (host.find(':') != std::string::npos) return fmt::format("[{}]:{}", host, port);
     return fmt::format("{}:{}", host, port);
+}
+
+std::string Portal::text() const {
+    return target.empty() ? address() : fmt::format("{}/{}/{}", address(), target, lun);
 }
 
 std::unique_ptr<Path> make_iscsi_path(Runtime& runtime, Portal portal, IscsiLogin login) {

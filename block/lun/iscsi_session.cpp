@@ -13,6 +13,7 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "lun/lease.h"
+#include "lun/retry.h"
 
 namespace vmfs {
 namespace {
@@ -20,7 +21,6 @@ namespace {
 // Together they are shorter than the landing bound.
 constexpr int silent_ticks_allowed = 3;
 
-constexpr size_t pdu_header_size = 48;
 constexpr size_t most_low_water = 512 * KiB;
 // Longer writes take so long to send that the target would run dry while their answers wait.
 constexpr size_t longest_coalesced_write = 32 * KiB;
@@ -30,32 +30,68 @@ constexpr size_t longest_coalesced_write = 32 * KiB;
 // the wrong moment does so for 50 s. This much travels with the command, and is never asked for.
 constexpr size_t istgt_longest_write = 256 * KiB;
 
-// Whether an answered request is the standard INQUIRY, and shows istgt's product name.
-bool reveals_istgt(const scsi::Request& request) {
-    constexpr size_t product_at = 16;
-    std::array<uint8_t, 10> product{};
-    if (request.cdb[0] != 0x12 || request.cdb[1] != 0) return false;
-    request.data.slice(product_at, product.size()).copy_to(product);
-    return text_of(product) == "iSCSI DISK" || text_of(product) == "iSCSI Disk";
+// TrueNAS has istgt's product name under a vendor name of its own, and is another target.
+bool is_istgt(const LunInfo& info) {
+    return info.product == "iSCSI DISK" ||
+           (info.product == "iSCSI Disk" && info.vendor == "FreeBSD");
+}
+
+scsi::Sense sense_of(const scsi_task& task) {
+    const bool is_deferred = task.sense.error_type == SCSI_SENSE_FIXED_DEFERRED_ERRORS ||
+                             task.sense.error_type == SCSI_SENSE_DESCRIPTOR_DEFERRED_ERRORS;
+    return {task.sense.key, task.sense.ascq, is_deferred};
 }
 
 }  // namespace
 
 Reply IscsiSession::execute(const LunCommand& command, Patience& patience) {
     if (command.op == Op::reset) return reset(patience);
+    if (command.op == Op::echo) return echo(patience);
     if (command.op == Op::write && is_istgt_) return write_in_pieces(command, patience);
     return send(command, patience);
 }
 
-Reply IscsiSession::describe(LunInfo& info, Patience& patience) {
-    const auto ask = [&](const scsi::Request& request) {
-        Reply answer = send(request, {}, patience);
-        if (answer.good() && reveals_istgt(request)) is_istgt_ = true;
-        return answer;
-    };
-    Reply reply = scsi::describe(ask, info);
-    if (reply.good()) sector_size_ = info.sector_size;
+Reply IscsiSession::describe(Questions questions, LunInfo& info, Patience& patience) {
+    if (questions == Questions::all) {
+        const std::lock_guard lock(mutex_);
+        is_device_in_doubt_ = false;
+    }
+    const auto ask = [&](const scsi::Request& request) { return send(request, {}, patience); };
+    Reply reply = scsi::describe(ask, questions, info);
+    if (reply.good() && questions == Questions::all) {
+        sector_size_ = info.sector_size;
+        is_istgt_ = is_istgt(info);
+    }
     return reply;
+}
+
+void IscsiSession::pass_news_to(std::shared_ptr<CacheNews> news) {
+    const std::lock_guard lock(mutex_);
+    news_ = std::move(news);
+}
+
+void IscsiSession::log_out() {
+    const std::lock_guard lock(mutex_);
+    if (std::exchange(is_leaving_, true)) return;
+    room_.notify_all();
+    leave_if_idle();
+}
+
+void IscsiSession::leave_if_idle() {
+    if (!is_leaving_ || !calls_.empty() || context_ == nullptr) return;
+    if (iscsi_logout_async(context_, on_logout, this) != 0) return close(iscsi_get_error(context_));
+    transmit();
+}
+
+void IscsiSession::on_logout(iscsi_context* /*context*/, int /*status*/, void* /*data*/,
+                             void* opaque) {
+    static_cast<IscsiSession*>(opaque)->failing_ = true;
+}
+
+void IscsiSession::on_loop_end(Loop& loop) {
+    const std::lock_guard lock(mutex_);
+    if (transmission_due_on_ == &loop) transmission_due_on_ = nullptr;
+    if (!watch_.forget(loop)) close("its thread has ended");
 }
 
 void IscsiSession::cut() {
@@ -70,6 +106,7 @@ void IscsiSession::cut_if_leased() {
 
 void IscsiSession::on_ready(bool readable, bool /*writable*/) {
     const std::lock_guard lock(mutex_);
+    if (watch_.is_shared() && watch_.step_back(runtime_.current_loop())) return;
     if (readable && context_ != nullptr) {
         heard_++;
         receive();
@@ -82,7 +119,43 @@ void IscsiSession::on_answer(iscsi_context* /*context*/, int status, void* data,
     call.status = status;
     if (call.is_task_management && data != nullptr) call.response = *static_cast<uint32_t*>(data);
     if (status >= SCSI_STATUS_CANCELLED) call.session.failing_ = true;
+    if (call.task != nullptr && status < SCSI_STATUS_CANCELLED) call.session.note_answer(call);
     call.ended.notify_one();
+}
+
+// What cannot wait until the command's own task runs again.
+void IscsiSession::note_answer(Call& call) {
+    take_device_event();
+    call.has_target_failure = reader_.reports_target_failure();
+    call.has_underflow = reader_.reports_underflow();
+    in_flight_--;
+    if (call.status == SCSI_STATUS_TASK_SET_FULL) depth_.note_full(in_flight_, runtime_.now());
+    if (call.status != SCSI_STATUS_GOOD || call.has_target_failure) {
+        const Reply reply = call.has_target_failure
+                                ? Reply{Outcome::aborted}
+                                : scsi::interpret(*call.status, sense_of(*call.task));
+        if (reply.device_may_differ) doubt_device();
+        if (news_) news_->take(call.op, reply);
+    }
+    call.is_after_doubt = call.device_doubts != device_doubts_;
+    if (waiting_for_room_ > 0) room_.notify_one();
+}
+
+// An asynchronous message can carry any sense, a deferred error's too.
+void IscsiSession::take_device_event() {
+    if (!reader_.take_device_event()) return;
+    doubt_device();
+    if (news_) news_->losses++;
+}
+
+void IscsiSession::doubt_device() {
+    is_device_in_doubt_ = true;
+    device_doubts_++;
+    room_.notify_all();
+    // libiscsi cannot take back what it has queued.
+    must_drop_queue_ =
+        must_drop_queue_ || (leased_calls_ > 0 && in_flight_ > 0 &&
+                             (iscsi_out_queue_length(context_) > 0 || wire_->unsent() > 0));
 }
 
 // libiscsi keeps this one, and calls it again when the socket fails.
@@ -107,7 +180,9 @@ void IscsiSession::service(int events) {
         problem != 0) {
         return close(std::generic_category().message(problem));
     }
-    if (iscsi_service(context_, events) < 0 || failing_) close(iscsi_get_error(context_));
+    if (iscsi_service(context_, events) < 0 || failing_) return close(iscsi_get_error(context_));
+    take_device_event();
+    if (must_drop_queue_) close("the device may have changed while commands were queued");
 }
 
 void IscsiSession::receive() {
@@ -117,18 +192,20 @@ void IscsiSession::receive() {
     // of the loop, which leaves the target the others to work on.
     size_t passes = 1 + calls_.size() / 3;
     do {
-        service(POLLIN);
+        if (wire_->is_at_ping()) wire_->admit_ping([&] { service(POLLOUT); });
+        if (context_ != nullptr) service(POLLIN);
     } while (context_ != nullptr &&
              (wire_->unread() > 0 || (!wire_->is_drained() && passes-- > 0)));
 }
 
 // While the target has enough to do, commands are gathered until the loop's next turn.
-void IscsiSession::transmit_soon() {
-    if (3 * ++held_back_ >= calls_.size()) return transmit();
-    if (std::exchange(is_transmission_due_, true)) return;
-    loop_.spawn([self = shared_from_this()] {
+void IscsiSession::transmit_soon(Loop& here) {
+    const bool is_due_elsewhere = transmission_due_on_ != nullptr && transmission_due_on_ != &here;
+    if (3 * ++held_back_ >= calls_.size() || is_due_elsewhere) return transmit();
+    if (std::exchange(transmission_due_on_, &here) != nullptr) return;
+    here.spawn([self = shared_from_this()] {
         const std::lock_guard lock(self->mutex_);
-        self->is_transmission_due_ = false;
+        self->transmission_due_on_ = nullptr;
         if (self->held_back_ > 0) self->transmit();
     });
 }
@@ -155,7 +232,7 @@ void IscsiSession::transmit() {
         if (poll(&socket, 1, 0) > 0) service(POLLOUT);
         if (context_ == nullptr) return;
     }
-    if (std::exchange(watching_writes_, more) != more) loop_.watch(fd_, shared_from_this(), more);
+    watch_.set_writable(more);
     set_low_water();
 }
 
@@ -181,7 +258,7 @@ void IscsiSession::close(const std::string& why) {
         says_nothing ? "the connection was lost" : printable(why.substr(0, why.find('\n')));
     broken_ = true;
     if (fd_ >= 0) {
-        loop_.unwatch(fd_);
+        watch_.stop();
         // This resets the connection now. After a plain close, the kernel would go on
         // delivering our queued writes for minutes.
         const sockaddr dissolve{AF_UNSPEC, {}};
@@ -192,6 +269,7 @@ void IscsiSession::close(const std::string& why) {
         if (!call->status) call->status = SCSI_STATUS_CANCELLED;
         call->ended.notify_one();
     }
+    room_.notify_all();
 }
 
 // If the process is killed or frozen, the kernel must not go on delivering its writes either.
@@ -209,8 +287,10 @@ bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patienc
     calls_.push_back(&call);
     const Instant start = runtime_.now();
     const Duration longest_wait = coalescer_.longest_wait(calls_.size());
-    call.may_wait = call.answer_size > 0 && longest_wait > 0s;
-    transmit_soon();
+    Loop& here = runtime_.current_loop();
+    watch_.begin_wait(here);
+    call.may_wait = call.answer_size > 0 && longest_wait > 0s && !watch_.has_other_waiter(here);
+    transmit_soon(here);
     if (call.may_wait && !call.status) {
         call.ended.wait(lock, std::min(start + longest_wait, patience.next_look()));
         call.may_wait = false;
@@ -230,11 +310,81 @@ bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patienc
             transmit();
         }
     }
-    if (call.answer_size > 0 && call.status == SCSI_STATUS_GOOD)
-        coalescer_.learn(runtime_.now() - start);
+    if (call.status == SCSI_STATUS_GOOD) {
+        const Instant end = runtime_.now();
+        depth_.note_success(end);
+        if (call.answer_size > 0) coalescer_.learn(end - start);
+    }
+    watch_.end_wait(here);
     std::erase(calls_, &call);
     if (calls_.empty()) send_by_ = forever;
+    leave_if_idle();
     return *call.status < SCSI_STATUS_CANCELLED;
+}
+
+// Good if the command may be sent now.
+Reply IscsiSession::await_room(const LunCommand& limits, std::unique_lock<std::mutex>& lock,
+                               Patience& patience) {
+    const uint64_t doubts = device_doubts_;
+    // Whoever leaves the line passes the turn on, since it may not use its own.
+    const Finally pass_on([&] {
+        if (waiting_for_room_ > 0 && in_flight_ < depth_.limit()) room_.notify_one();
+    });
+    for (bool is_next = waiting_for_room_ == 0;; is_next = true) {
+        if (context_ == nullptr) return {Outcome::unsent, why_broken_};
+        if (is_leaving_) return {Outcome::unsent, "the session is ending"};
+        if (limits.needs_known_device && (is_device_in_doubt_ || device_doubts_ != doubts)) {
+            return {.outcome = Outcome::unit_attention,
+                    .detail = "the device may have changed",
+                    .device_may_differ = true};
+        }
+        if (in_flight_ < depth_.limit() && (is_next || in_flight_ == 0)) break;
+        if (patience.exhausted()) return {Outcome::unsent, "the target's queue stays full"};
+        waiting_for_room_++;
+        room_.wait(lock, patience.next_look());
+        waiting_for_room_--;
+    }
+    const Instant now = runtime_.now();
+    if (now >= limits.send_by || (limits.lease != nullptr && now >= limits.lease->expiry()))
+        return {Outcome::unsent, "it is too late to send the command"};
+    return {};
+}
+
+Reply IscsiSession::reply_to(const Call& call, const scsi::Request& request,
+                             const LunCommand& command) {
+    // The status then means nothing (RFC 7143, 11.4.2).
+    if (call.has_target_failure) return {Outcome::aborted, "the target reports its own failure"};
+    const scsi_task& task = *call.task;
+    const bool has_sense = *call.status == SCSI_STATUS_CHECK_CONDITION;
+    const scsi::Sense sense = has_sense ? sense_of(task) : scsi::Sense();
+    Reply reply = scsi::interpret(*call.status, sense);
+    const bool is_short = call.has_underflow || task.residual_status == SCSI_RESIDUAL_UNDERFLOW;
+    if (RawCommand* raw = command.raw) {
+        raw->status = *call.status;
+        raw->untransferred = is_short ? task.residual : 0;
+        // libiscsi leaves the sense data here, after its two bytes of length.
+        if (has_sense && task.datain.size > 2)
+            raw->sense.assign(task.datain.data + 2, task.datain.data + task.datain.size);
+        if (raw->verbatim) reply.outcome = Outcome::good;
+    }
+    const bool is_verbatim = command.raw != nullptr && command.raw->verbatim;
+    if (call.is_after_doubt && command.needs_known_device && !is_verbatim &&
+        !trouble_of(reply.outcome)) {
+        return {.outcome = Outcome::aborted,
+                .detail = "another device may have answered",
+                .device_may_differ = true};
+    }
+    if (reply.good()) {
+        if (request.whole && is_short)
+            return {Outcome::aborted, "the target moved less data than the command has"};
+    } else if (has_sense) {
+        reply.detail = fmt::format("{}sense {:x}/{:02x}/{:02x}, {}",
+                                   sense.is_deferred ? "deferred " : "", sense.key, sense.code >> 8,
+                                   sense.code & 0xff, scsi::name_of_sense_key(sense.key));
+    } else {
+        reply.detail = fmt::format("SCSI status {:#x}", *call.status);
+    }
+    return reply;
 }
 
 Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
@@ -256,19 +406,19 @@ Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
     if (writes) scsi_task_set_iov_out(task.get(), pieces.data(), static_cast<int>(pieces.size()));
 
     std::unique_lock lock(mutex_);
-    if (context_ == nullptr) return {Outcome::unsent, why_broken_};
-    const Instant now = runtime_.now();
-    if (now >= limits.send_by || (limits.lease != nullptr && now >= limits.lease->expiry())) {
-        return {Outcome::unsent, "it is too late to send the command"};
-    }
+    if (Reply room = await_room(limits, lock, patience); !room.good()) return room;
     Call call(*this);
-    if (limits.op == Op::read) call.answer_size = pdu_header_size + request.data.size();
+    call.task = task.get();
+    call.op = limits.op;
+    call.device_doubts = device_doubts_;
+    if (limits.op == Op::read) call.answer_size = PduReader::header_size + request.data.size();
     if (limits.op == Op::write && request.data.size() <= longest_coalesced_write)
-        call.answer_size = pdu_header_size;
+        call.answer_size = PduReader::header_size;
     if (iscsi_scsi_command_async(context_, lun_, task.get(), on_answer, nullptr, &call) != 0) {
         close(iscsi_get_error(context_));
         return {Outcome::unsent, why_broken_};
     }
+    in_flight_++;
     send_by_ = std::min(send_by_, limits.send_by);
     if (limits.lease != nullptr) {
         lease_ = limits.lease;
@@ -277,28 +427,7 @@ Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
     const bool answered = await(call, lock, patience);
     if (limits.lease != nullptr) leased_calls_--;
     if (!answered) return {Outcome::lost, why_broken_};
-
-    if (RawCommand* raw = limits.raw) {
-        raw->status = *call.status;
-        raw->untransferred = task->residual_status == SCSI_RESIDUAL_UNDERFLOW ? task->residual : 0;
-        // libiscsi leaves the sense data here, after its two bytes of length.
-        if (*call.status == SCSI_STATUS_CHECK_CONDITION && task->datain.size > 2)
-            raw->sense.assign(task->datain.data + 2, task->datain.data + task->datain.size);
-        if (raw->verbatim) return {};
-    }
-    const int key = task->sense.key;
-    const int code = task->sense.ascq;
-    Reply reply{scsi::classify(*call.status, key, code)};
-    if (*call.status == SCSI_STATUS_CHECK_CONDITION) {
-        reply.detail = fmt::format("sense {:x}/{:02x}/{:02x}, {}", key, code >> 8, code & 0xff,
-                                   scsi_sense_key_str(key));
-        reply.cache_may_be_lost = scsi::reports_reset(key, code);
-    } else if (!reply.good()) {
-        reply.detail = fmt::format("SCSI status {:#x}", *call.status);
-    } else if (request.whole && reads && task->residual_status == SCSI_RESIDUAL_UNDERFLOW) {
-        return {Outcome::failed, "the target sent less data than was asked for"};
-    }
-    return reply;
+    return reply_to(call, request, limits);
 }
 
 Reply IscsiSession::write_in_pieces(const LunCommand& command, Patience& patience) {
@@ -317,13 +446,27 @@ Reply IscsiSession::reset(Patience& patience) {
     std::unique_lock lock(mutex_);
     Call call(*this);
     call.is_task_management = true;
-    if (context_ == nullptr ||
+    if (context_ == nullptr || is_leaving_ ||
         iscsi_task_mgmt_async(context_, lun_, ISCSI_TM_LUN_RESET, ~0U, 0, on_answer, &call) != 0) {
         return {Outcome::unsent, why_broken_};
     }
     if (!await(call, lock, patience)) return {Outcome::lost, why_broken_};
     if (call.response == ISCSI_TMR_FUNC_COMPLETE) return {};
     return {Outcome::unsupported, "the target refused LOGICAL UNIT RESET"};
+}
+
+Reply IscsiSession::echo(Patience& patience) {
+    constexpr uint64_t default_segment = 8 * KiB;
+    std::unique_lock lock(mutex_);
+    const auto declared = parse_decimal(reader_.login().value_of("MaxRecvDataSegmentLength"));
+    const Buffer data(std::min(declared.value_or(default_segment), default_segment));
+    Call call(*this);
+    if (context_ == nullptr || is_leaving_ ||
+        iscsi_nop_out_async(context_, on_answer, data.data(), static_cast<int>(data.size()),
+                            &call) != 0) {
+        return {Outcome::unsent, why_broken_};
+    }
+    return await(call, lock, patience) ? Reply() : Reply{Outcome::lost, why_broken_};
 }
 
 }  // namespace vmfs

@@ -1,37 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "lun/lease.h"
 
-#include <algorithm>
-
 namespace vmfs {
 
-bool Patience::exhausted() {
-    const Instant now = runtime_.now();
-    const Duration charge = std::min({now - looked_, 2 * tick_, left_});
-    looked_ = now;
-    left_ -= charge;
-    spent_ += charge;
-    return left_ == 0s;
-}
-
-Patience Patience::part(Duration most, Duration least) const {
-    Patience part = *this;
-    part.left_ = std::max(std::min(left_, most), least);
-    part.spent_ = 0s;
-    return part;
-}
-
-void Patience::settle(const Patience& part) {
-    left_ -= std::min(left_, part.spent_);
-    spent_ += part.spent_;
-    looked_ = part.looked_;
-}
-
-void Lease::set_expiry(Instant expiry) {
+void Lease::renew(Instant sent, Duration length) {
     const std::lock_guard lock(mutex_);
     if (revoked_) return;
-    expiry_.store(expiry, std::memory_order_release);
+    cause_.reset();
+    renewed_ = sent;
+    expiry_.store(sent + length, std::memory_order_release);
     changed_.notify_all();
+}
+
+void Lease::explain(Error cause) {
+    const std::lock_guard lock(mutex_);
+    cause_ = std::move(cause);
+    if (cause_->code == Code::device_lost) changed_.notify_all();
 }
 
 void Lease::revoke(Error reason) {
@@ -47,14 +31,27 @@ Result<> Lease::not_revoked() {
     return {};
 }
 
+Result<> Lease::check() {
+    const std::lock_guard lock(mutex_);
+    return valid() && !cause_ ? Result<>() : why_not_valid();
+}
+
+Failure Lease::why_not_valid() const {
+    if (revoked_) return Failure(*revoked_);
+    const bool is_telling =
+        cause_ && (cause_->code == Code::no_space || cause_->code == Code::denied ||
+                   cause_->code == Code::device_lost);
+    return fail(is_telling ? cause_->code : Code::timed_out,
+                "I/O is stopped because the heartbeat cannot be renewed{}{}", cause_ ? ": " : "",
+                cause_ ? cause_->message : "");
+}
+
 Result<> Lease::await(Patience& patience) {
     if (valid()) return {};
     std::unique_lock lock(mutex_);
     while (!valid()) {
-        if (revoked_) return Failure(*revoked_);
-        if (patience.exhausted()) {
-            return fail(Code::timed_out, "I/O is stopped because the heartbeat cannot be renewed");
-        }
+        const bool is_gone = cause_ && cause_->code == Code::device_lost && !patience.is_endless();
+        if (revoked_ || is_gone || patience.exhausted()) return why_not_valid();
         changed_.wait(lock, patience.next_look());
     }
     return {};

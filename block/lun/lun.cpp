@@ -2,19 +2,16 @@
 #include "lun/lun.h"
 
 #include "base/safety.h"
-#include "base/text.h"
 
 namespace vmfs {
 namespace {
 
-constexpr Duration discovery_timeout = 5s;
 constexpr unsigned parallel_writes = 16;
+constexpr Duration longest_logout_wait = 250ms;
 
-// Whether it would do harm by landing after a later write.
-bool overwrites(const LunCommand& command) {
-    if (command.op == Op::raw) return command.raw->direction != Direction::in;
-    return command.op == Op::write || command.op == Op::write_same || command.op == Op::unmap ||
-           command.op == Op::copy;
+void await_logouts(Runtime& runtime, NexusPool& nexuses, Instant until) {
+    for (Duration pause = 50us; !nexuses.have_all_ended() && runtime.now() < until; pause *= 2)
+        runtime.sleep(std::min<Duration>(pause, 10ms));
 }
 
 }  // namespace
@@ -23,12 +20,18 @@ Lun::Lun(Runtime& runtime, std::string name, std::vector<std::unique_ptr<Path>> 
          LunSettings settings)
     : runtime_(runtime),
       name_(std::move(name)),
-      settings_(settings),
+      fixed_retry_delay_(settings.fixed_retry_delay),
+      io_timeout_(settings.io_timeout),
+      cutoff_(settings.is_exiting),
       lease_(runtime),
-      paths_(runtime, std::move(paths)),
+      paths_(std::make_shared<PathSet>(runtime, std::move(paths))),
+      quarantine_(runtime),
       may_break_reservations_(settings.may_break_reservations) {}
 
 Lun::~Lun() {
+    paths_->nexuses().retire_all();
+    await_logouts(runtime_, paths_->nexuses(), runtime_.now() + longest_logout_wait);
+    paths_->nexuses().cut(&Session::cut);
     const std::lock_guard lock(head_->followers_mutex_);
     std::erase(head_->followers_, this);
 }
@@ -37,7 +40,7 @@ Result<std::unique_ptr<Lun>> Lun::open(Runtime& runtime, std::string name,
                                        std::vector<std::unique_ptr<Path>> paths,
                                        LunSettings settings) {
     auto lun = std::make_unique<Lun>(runtime, std::move(name), std::move(paths), settings);
-    TRY(about(lun->name_, lun->paths_.discover(discovery_timeout)));
+    TRY(about(lun->name_, lun->paths_->discover()));
     // Its size is still unknown if a reservation kept the questions out.
     if (lun->info().size == 0) TRY(lun->run({Op::test}, lun->bounded()));
     return lun;
@@ -45,10 +48,11 @@ Result<std::unique_ptr<Lun>> Lun::open(Runtime& runtime, std::string name,
 
 Result<uint64_t> Lun::measure() {
     const Terms terms = bounded();
-    Patience patience(runtime_, terms.patience, timing_.tick);
+    Patience patience = this->patience(terms.patience);
     while (true) {
         LunInfo now;
-        const Reply reply = TRY(run({Op::test}, terms)).route.session->describe(now, patience);
+        const Route route = TRY(run({Op::test}, terms)).route;
+        Reply reply = paths_->check_again(route, now, patience);
         if (reply.good()) return measured_ = now.size;
         if (!trouble_of(reply.outcome)) return error_for(reply);
         if (patience.exhausted())
@@ -60,7 +64,8 @@ Result<uint64_t> Lun::measure() {
 void Lun::follow(Lun& head, std::optional<size_t> number) {
     head_ = &head;
     number_ = number;
-    timing_ = head.timing_;
+    if (!number) paths_->keep_to_one_session();
+    set_timing(head.timing_);
     may_break_reservations_ = number && head.may_break_reservations_;
     const std::lock_guard lock(head.followers_mutex_);
     head.followers_.push_back(this);
@@ -84,47 +89,94 @@ Result<Lun*> Lun::part_at(uint64_t offset) {
 uint64_t Lun::cache_epoch() {
     uint64_t epoch = 0;
     for (size_t number = 0; number < part_count_; number++)
-        epoch += part(number).paths_.cache_epoch();
+        epoch += part(number).paths_->cache_epoch();
     return epoch;
+}
+
+uint64_t Lun::lost_writes() {
+    uint64_t lost = 0;
+    for (size_t number = 0; number < part_count_; number++)
+        lost += part(number).paths_->lost_writes();
+    return lost;
+}
+
+Instant Lun::last_outage() {
+    return std::max(last_pause_.load(), paths_->health().last_outage());
+}
+
+void Lun::set_timing(const LunTiming& timing) {
+    timing_ = timing;
+    last_pause_ = Instant();
+    paths_->health().set_timing(timing);
 }
 
 void Lun::use_array_fencing(uint64_t key) {
     for (size_t number = 0; number < part_count_; number++) {
         part(number).fencing_key_ = key;
-        part(number).paths_.register_with(key);
+        part(number).paths_->register_with(key);
     }
 }
 
 Terms Lun::bounded() {
+    const Duration timeout = head_->io_timeout_;
     const Instant since = head_->fenced_since_;
-    if (since == forever) return {settings_.io_timeout};
-    return {std::clamp(since + settings_.io_timeout - runtime_.now(), 0ns, settings_.io_timeout)};
+    if (since == forever) return {timeout};
+    return {std::clamp(since + timeout - runtime_.now(), 0ns, timeout)};
 }
 
-void Lun::cut_all_sessions(void (Session::*cut)()) {
-    paths_.cut_sessions(cut);
+Result<> Lun::check_present() {
+    if (!paths_->health().is_gone(runtime_.now())) return {};
+    return fail(Code::device_lost, "{} is gone: {}", name_, paths_->status().front().problem);
+}
+
+std::vector<std::shared_ptr<PathSet>> Lun::all_paths() {
+    std::vector all{paths_};
     const std::lock_guard lock(followers_mutex_);
-    for (Lun* follower : followers_) follower->paths_.cut_sessions(cut);
+    for (const Lun* follower : followers_) all.push_back(follower->paths_);
+    return all;
 }
 
 void Lun::set_fenced(bool fenced) {
-    fenced_since_ = fenced ? runtime_.now() : forever;
-    if (fenced) cut_all_sessions(&Session::cut_if_leased);
+    fenced_since_ = fenced ? std::min(fenced_since_.load(), runtime_.now()) : forever;
+    if (!fenced) return;
+    for (const auto& paths : all_paths()) paths->nexuses().cut(&Session::cut_if_leased);
 }
 
 void Lun::shut_down() {
-    lease_.revoke({Code::cancelled, name_ + " has been closed"});
-    shut_down_ = true;
-    cut_all_sessions(&Session::cut);
+    lease_.revoke({Code::cancelled, cutoff_.is_closed()
+                                        ? name_ + " does not answer, and this process is exiting"
+                                        : name_ + " has been closed"});
+    cutoff_.close();
+    for (const auto& paths : all_paths()) paths->nexuses().cut(&Session::cut);
 }
 
-void Lun::quarantine() {
-    if (sabotaged(Sabotage::skip_quarantine)) return;
-    RARE("a lost write holds back later ones");
-    const Instant end = runtime_.now() + timing_.landing_bound;
-    Instant known = head_->quarantine_end_;
-    while (known < end && !head_->quarantine_end_.compare_exchange_weak(known, end)) {
+void Lun::log_out() {
+    const auto all = all_paths();
+    for (const auto& paths : all) paths->nexuses().retire_all();
+    const Instant until = runtime_.now() + longest_logout_wait;
+    for (const auto& paths : all) await_logouts(runtime_, paths->nexuses(), until);
+    shut_down();
+}
+
+void Lun::tend() {
+    Patience patience = this->patience(Patience::endless);
+    quarantine_.work(patience);
+    for (const auto& paths : all_paths()) {
+        // The heartbeat looks only at the first LUN.
+        if (paths != paths_) paths->ask_for_identity(patience);
+        paths->tend(lease_.valid(), patience);
     }
+}
+
+void Lun::quarantine(const Route& route) {
+    const Instant end = runtime_.now() + timing_.landing_bound;
+    if (!route) return head_->quarantine_.extend_to(end);
+    head_->quarantine_.add(paths_, route, end);
+}
+
+bool Lun::waits_for_space(const Terms& terms, Instant first_refusal) {
+    const Instant renewed = lease().renewed();
+    return terms.leased && renewed != forever && (terms.must_land || renewed <= first_refusal);
 }
 
 Failure Lun::error_for(const Reply& reply) const {
@@ -140,22 +192,6 @@ Failure Lun::error_for(const Reply& reply) const {
     }
 }
 
-Result<> Lun::await_turn(const LunCommand& command, const Terms& terms, Patience& patience) {
-    if (!terms.leased) return head_->shut_down_ ? lease().not_revoked() : Result<>();
-    // A reservation is taken only in order to write, so it waits too.
-    const bool writes =
-        overwrites(command) || command.op == Op::compare_and_write || command.op == Op::reserve;
-    while (writes && runtime_.now() < head_->quarantine_end_.load()) {
-        TRY(lease().not_revoked());
-        if (patience.exhausted()) {
-            return fail(Code::timed_out, "{}: a lost write may still be on its way", name_);
-        }
-        runtime_.sleep_until(std::min(patience.next_look(), head_->quarantine_end_.load()));
-    }
-    if (sabotaged(Sabotage::skip_lease_check)) return {};
-    return lease().await(patience);
-}
-
 void Lun::break_reservation(Patience& patience) {
     const Instant now = runtime_.now();
     Instant since = forever;
@@ -164,86 +200,7 @@ void Lun::break_reservation(Patience& patience) {
     // Whoever moves the time on is the one who resets.
     if (!conflicts_since_.compare_exchange_strong(since, now)) return;
     RARE("a stuck reservation is broken");
-    paths_.reset_lun(patience);
-}
-
-// Does what a reply calls for, short of retrying. Fails if there is no point in that.
-Result<> Lun::react(const Reply& reply, const PathSet::Route* route, Patience& patience) {
-    if (reply.outcome == Outcome::conflict && fencing_key_ != 0) {
-        // This session was preempted. It must never register again, for it may still
-        // have old writes on their way; a new one may.
-        if (route != nullptr) route->session->cut();
-    } else if (reply.outcome == Outcome::conflict && may_break_reservations_) {
-        break_reservation(patience);
-    }
-    if (reply.outcome != Outcome::absent) return {};
-    const auto since = paths_.absent_since();
-    if (!since || runtime_.now() - *since < timing_.declare_lost_after) return {};
-    const auto lost = fail(Code::device_lost, "{} is gone: {}", name_, reply.detail);
-    if (number_) lease().revoke(lost.value());
-    return lost;
-}
-
-Result<Lun::Answer> Lun::run(LunCommand command, const Terms& terms) {
-    Patience patience(runtime_, terms.patience, timing_.tick);
-    if (terms.leased && !sabotaged(Sabotage::skip_lease_check)) command.lease = &lease();
-    command.offset = within_part(command.offset);
-    // A reset can make a command vanish from a healthy connection.
-    Duration attempt_limit = std::max<Duration>(settings_.io_timeout / 2, 1s);
-    if (terms.attempt_limit > 0s) attempt_limit = terms.attempt_limit;
-    std::optional<Trouble> held_up_by;
-    Instant held_up_since;
-    std::string detail;
-    while (true) {
-        TRY(await_turn(command, terms, patience));
-        Patience attempt = patience.part(attempt_limit);
-        auto route = paths_.route(terms.use, attempt);
-        // A slow login must not cost the session that it has won.
-        if (route && attempt.is_spent())
-            route = tl::unexpected(Reply{Outcome::unsent, "no time is left"});
-        Reply reply = route ? route->session->execute(command, attempt) : std::move(route.error());
-        patience.settle(attempt);
-        if (route && (held_up_by || !reply.good())) paths_.report(*route, reply);
-
-        const Instant now = runtime_.now();
-        if (reply.good() && command.op == Op::read && command.lease && now >= lease().expiry()) {
-            RARE("a read outlived the lease");
-            reply = {Outcome::aborted, "the lease lapsed"};  // the blocks may have a new owner
-        }
-        const auto trouble = trouble_of(reply.outcome);
-        if (!trouble) {
-            conflicts_since_.store(forever, std::memory_order_relaxed);
-            if (held_up_by) retries_.learn(*held_up_by, now - held_up_since);
-            if (!route || (!reply.good() && reply.outcome != Outcome::miscompare)) {
-                return error_for(reply);
-            }
-            return Answer{reply.outcome, std::move(*route)};
-        }
-
-        if (reply.outcome == Outcome::lost) {
-            if (overwrites(command) && !terms.harmless_if_late) quarantine();
-            // Only whoever made it knows whether it can be sent twice.
-            if (command.op == Op::raw && command.raw->verbatim) return error_for(reply);
-            if (attempt.exhausted()) attempt_limit = std::min<Duration>(2 * attempt_limit, 10min);
-        }
-        TRY(react(reply, route ? &*route : nullptr, patience));
-        // An attempt that only ran out of time says less than those before it.
-        const bool is_exhausted = patience.exhausted();
-        const bool is_cut_short = is_exhausted && held_up_by && *trouble == Trouble::path_down;
-        if (!is_cut_short) detail = std::move(reply.detail);
-        if (is_exhausted) {
-            return fail(Code::timed_out, "{}: gave up after {} ({}: {})", name_,
-                        human_duration(terms.patience),
-                        name_of(is_cut_short ? *held_up_by : *trouble), detail);
-        }
-        if (held_up_by != trouble) {
-            held_up_by = trouble;
-            held_up_since = now;
-        }
-        Duration delay = std::min(retries_.delay(*trouble, now - held_up_since), timing_.tick / 4);
-        if (settings_.fixed_retry_delay > 0s) delay = settings_.fixed_retry_delay;
-        runtime_.sleep_until(std::min(now + delay, patience.next_look()));
-    }
+    paths_->reset_lun(patience);
 }
 
 Result<> Lun::transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms) {
@@ -272,10 +229,10 @@ Result<> Lun::write(uint64_t offset, IoVector data, Durability durability, const
         return part.transfer(Op::write, offset, data, forced, terms);
     uint64_t epoch = 0;
     do {
-        epoch = part.paths_.cache_epoch();
+        epoch = part.paths_->cache_epoch();
         TRY(part.transfer(Op::write, offset, data, false, terms));
         TRY(part.run({Op::flush}, terms));
-    } while (epoch != part.paths_.cache_epoch());
+    } while (epoch != part.paths_->cache_epoch());
     return {};
 }
 

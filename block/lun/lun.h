@@ -9,23 +9,20 @@
 #include <span>
 
 #include "base/store.h"
-#include "lun/path_set.h"
+#include "lun/lease.h"
+#include "lun/quarantine.h"
 #include "lun/retry.h"
 
 namespace vmfs {
 
-// A volume replaces these with its own; cluster/timing.h explains them.
-struct LunTiming {
-    Duration tick = 1s;  // a silent connection is pinged after one, and cut after three
-    Duration landing_bound = 5s;
-    Duration break_reservation_after = 4500ms;
-    Duration declare_lost_after = 15s;
-};
+// Long enough for the two minutes that arrays allow a controller's failover, and the logins after.
+inline constexpr Duration guest_io_timeout = 180s;
 
 struct LunSettings {
     Duration io_timeout = 30s;
     Duration fixed_retry_delay = 0s;  // if set, replaces adaptive retries
     bool may_break_reservations = true;
+    const std::atomic<bool>* is_exiting = nullptr;  // see Cutoff
 };
 
 // How one request is to be treated.
@@ -34,9 +31,11 @@ struct Terms {
     bool leased = true;
     // A write that can do no harm by landing late needs no wait after it is lost.
     bool harmless_if_late = false;
-    // How long to wait for one answer at first; by default, half the I/O timeout.
+    // How long to wait for one answer at first; 0 for the default.
     Duration attempt_limit = 0s;
     PathSet::Use use = PathSet::Use::ordinary;
+    // A member's write that cannot be left undone waits until the array has space for it.
+    bool must_land = false;
 };
 
 struct SectorWrite {
@@ -69,10 +68,9 @@ public:
 
     Runtime& runtime() { return runtime_; }
     [[nodiscard]] const std::string& name() const { return name_; }
-    [[nodiscard]] const LunInfo& info() const { return paths_.info(); }
-    [[nodiscard]] const LunSettings& settings() const { return settings_; }
+    [[nodiscard]] const LunInfo& info() const { return paths_->info(); }
     [[nodiscard]] const LunTiming& timing() const { return timing_; }
-    PathSet& paths() { return paths_; }
+    PathSet& paths() { return *paths_; }
     Lease& lease() { return head_->lease_; }
     RetryTimer& retries() { return retries_; }
 
@@ -91,21 +89,38 @@ public:
     Result<Lun*> part_at(uint64_t offset);
     // Changes whenever the array may have lost its volatile cache, for any part.
     uint64_t cache_epoch();
+    // See PathSet. For all parts.
+    uint64_t lost_writes();
+    // The last time at which this process could not get its commands through to the first LUN.
+    Instant last_outage();
+    void note_outage() { last_pause_ = runtime_.now(); }
 
     // For a LUN that was opened without that right, once it is known to be ours.
     void allow_breaking_reservations() { may_break_reservations_ = true; }
     // Only before a second loop uses the LUN.
-    void set_timing(const LunTiming& timing) { timing_ = timing; }
+    void set_timing(const LunTiming& timing);
+    // For this LUN and its followers, from their next requests.
+    void set_io_timeout(Duration timeout) { io_timeout_ = timeout; }
+    // Its own, and then its followers'.
+    std::vector<std::shared_ptr<PathSet>> all_paths();
     void use_array_fencing(uint64_t key);
     [[nodiscard]] uint64_t fencing_key() const { return fencing_key_; }
 
     // For a request that fails after the I/O timeout.
     Terms bounded();
+    // It ends early if the LUN is shut down.
+    Patience patience(Duration budget) { return {runtime_, budget, timing_.tick, &head_->cutoff_}; }
+    // Fails with Code::device_lost while every path has long said that the LUN is not there.
+    Result<> check_present();
     // Says that the lease has lapsed or is back. During an outage that has already
     // outlasted the I/O timeout, bounded requests fail at once.
     void set_fenced(bool fenced);
     // Fails every request, now and from now on.
     void shut_down();
+    // Ends the sessions in good order, if that takes no more than a moment, and shuts down.
+    void log_out();
+    // Background work, for a member to call every tick: see PathSet::tend() and Quarantine.
+    void tend();
 
     Result<> read(uint64_t offset, IoVector data, const Terms& terms);
     Result<> write(uint64_t offset, IoVector data, Durability durability, const Terms& terms);
@@ -117,35 +132,39 @@ public:
     // and the other final outcomes but `good` are errors.
     struct Answer {
         Outcome outcome;
-        PathSet::Route route;
+        Route route;
     };
-    Result<Answer> run(LunCommand command, const Terms& terms);
+    Result<Answer> run(const LunCommand& command, const Terms& terms);
 
-    // Holds leased writes back until one that was just lost can no longer land.
-    void quarantine();
+    // Whether a write on these terms goes on waiting, if the array turned it away for lack of
+    // space at `first_refusal`. A pool that refuses the heartbeat too is an outage like any other.
+    bool waits_for_space(const Terms& terms, Instant first_refusal);
+    // Holds leased writes back until one that was just lost on this route can no longer land.
+    void quarantine(const Route& route = nullptr);
     [[nodiscard]] Failure error_for(const Reply& reply) const;
 
 private:
-    Result<> await_turn(const LunCommand& command, const Terms& terms, Patience& patience);
-    Result<> react(const Reply& reply, const PathSet::Route* route, Patience& patience);
+    class Request;  // in request.cpp
+
     void break_reservation(Patience& patience);
     Result<> transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms);
     Result<> flush_parts(std::span<Lun* const> parts, const Terms& terms);
-    void cut_all_sessions(void (Session::*cut)());
 
     Runtime& runtime_;
     const std::string name_;
-    const LunSettings settings_;
+    const Duration fixed_retry_delay_;
+    std::atomic<Duration> io_timeout_;
     LunTiming timing_;
     std::atomic<uint64_t> fencing_key_{0};
+    Cutoff cutoff_;
     Lease lease_;
     RetryTimer retries_;
-    PathSet paths_;
+    const std::shared_ptr<PathSet> paths_;
+    Quarantine quarantine_;
 
-    std::atomic<Instant> quarantine_end_{Instant()};
+    std::atomic<Instant> last_pause_{Instant()};
     std::atomic<Instant> fenced_since_{forever};
     std::atomic<Instant> conflicts_since_{forever};
-    std::atomic<bool> shut_down_{false};
     std::atomic<bool> may_break_reservations_;
     std::atomic<uint64_t> measured_{0};
 

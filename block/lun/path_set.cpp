@@ -4,305 +4,379 @@
 #include <algorithm>
 #include <shared_mutex>
 
+#include "base/safety.h"
+#include "base/units.h"
+
 namespace vmfs {
 namespace {
 
-constexpr Duration least_login_time = 3s;
-
-PathState state_for(PortAccess access) {
-    if (access == PortAccess::none) return PathState::standby;
-    return access == PortAccess::optimized ? PathState::optimized : PathState::non_optimized;
-}
-
-bool usable(PathState state) {
-    return state <= PathState::non_optimized;
-}
+constexpr Duration discovery_time = 5s;
+constexpr Duration least_check_time = 3s;
 
 }  // namespace
 
-std::string_view name_of(PathState state) {
-    constexpr std::array names{"optimized", "non-optimized", "standby", "down", "absent"};
-    return names.at(static_cast<size_t>(state));
-}
-
 PathSet::PathSet(Runtime& runtime, std::vector<std::unique_ptr<Path>> paths)
-    : runtime_(runtime), paths_(std::move(paths)) {
-    for (const auto& path : paths_) health_.push_back({{path->name()}});
+    : runtime_(runtime), health_(runtime, std::move(paths)), nexuses_(runtime, health_) {
+    for (auto& lane : lanes_) lane = std::make_unique<Lane>(runtime);
 }
 
-PathSet::~PathSet() {
-    cut_sessions(&Session::cut);
-}
-
-PathSet::Lane& PathSet::lane(Use use) {
-    const std::pair key(&runtime_.current_loop(), use);
-    for (const auto& [known, lane] : lanes_) {
-        if (known == key) return *lane;
-    }
-    Lane& lane = *lanes_.emplace_back(key, std::make_unique<Lane>(runtime_)).second;
-    lane.links.resize(paths_.size());
-    for (Link& link : lane.links) link.preparing = std::make_unique<TaskMutex>(runtime_);
-    return lane;
-}
-
-// The first path in the best state. With none usable, they take turns.
-size_t PathSet::best_path() {
-    auto best =
-        std::ranges::min_element(health_, {}, [](const Health& h) { return h.status.state; });
-    if (!usable(best->status.state)) {
-        best = std::ranges::min_element(health_, {}, &Health::tried);
-        best->tried = runtime_.now();
-    }
-    return best - health_.begin();
-}
-
-Result<> PathSet::discover(Duration timeout) {
-    std::optional<Error> first_error;
-    for (size_t path = 0; path < paths_.size(); path++) {
-        Patience own(runtime_, timeout, 1s);
-        auto session = paths_[path]->connect(own);
-        Reply reply{Outcome::unsent};
-        while (session) {
-            reply = describe(**session, path, own);
-            if (reply.outcome != Outcome::conflict || own.exhausted()) break;
+// Side by side, so that portals that are down cost one wait between them.
+std::vector<PathSet::Finding> PathSet::look_through(const std::vector<PathRef>& paths) {
+    std::vector<Finding> findings(paths.size());
+    const auto look = [&](size_t index) {
+        Finding& finding = findings[index];
+        // Some targets take one login a second.
+        Patience patience(runtime_, discovery_time + 1s * static_cast<int>(paths.size() - 1), 1s);
+        auto nexus =
+            nexuses_.log_in({.path = paths[index], .is_unhurried = true}, patience, &finding.error);
+        if (!nexus) return Result<>();
+        finding.nexus = *nexus;
+        while (true) {
+            finding.reply = past_unit_attentions([&] {
+                return finding.nexus->session->describe(Questions::all, finding.info, patience);
+            });
+            const bool passes_soon = finding.reply.outcome == Outcome::conflict ||
+                                     finding.reply.outcome == Outcome::busy ||
+                                     finding.reply.outcome == Outcome::queue_full;
+            const bool has_other_way =
+                paths.size() > 1 && finding.reply.outcome != Outcome::conflict;
+            if (!passes_soon || patience.exhausted() || (has_other_way && patience.spent() > 1s))
+                return Result<>();
             runtime_.sleep(5ms);
         }
-        // A reservation that outlived its holder is for the retry loop to break.
-        if (session && (reply.good() || reply.outcome == Outcome::conflict)) {
-            const std::lock_guard lock(mutex_);
-            lane(Use::ordinary).links[path].session = *session;
-            continue;
-        }
-        if (session) (*session)->cut();
-        const Code code = reply.outcome == Outcome::absent ? Code::not_found : Code::unreachable;
-        const Error error = session ? Error{code, reply.detail} : session.error();
-        // A portal that is down may come back, but one that leads elsewhere is a mistake.
-        if (error.code != Code::unreachable && paths_.size() > 1) {
-            return Failure(error.about(paths_[path]->name()));
-        }
-        set_state(path, PathState::down, error.message);
-        if (!first_error) first_error = error;
-    }
-    const auto all = status();
-    if (std::ranges::any_of(all, [](const auto& p) { return p.state != PathState::down; }))
-        return {};
-    return Failure(*first_error);
-}
-
-tl::expected<PathSet::Route, Reply> PathSet::route(Use use, Patience& patience) {
-    std::unique_lock lock(mutex_);
-    Lane& own = lane(use);
-    const size_t path = best_path();
-    const Link& link = own.links[path];
-    if (link.checked_for == checks_ && !link.session->broken()) return Route{link.session, path};
-    lock.unlock();
-    return prepare(own, path, patience);
-}
-
-tl::expected<PathSet::Route, Reply> PathSet::prepare(Lane& lane, size_t path, Patience& patience) {
-    Link& link = lane.links[path];
-    // Whoever is connecting already does so for all of this loop's requests.
-    if (!link.preparing->try_lock()) {
-        if (link.preparing->try_lock_shared_until(patience.next_look()))
-            link.preparing->unlock_shared();
-        const std::lock_guard lock(mutex_);
-        if (link.checked_for == checks_ && !link.session->broken())
-            return Route{link.session, path};
-        return tl::unexpected(Reply{Outcome::unsent, health_[path].status.problem});
-    }
-    const std::unique_lock turn(*link.preparing, std::adopt_lock);
-
-    std::unique_lock lock(mutex_);
-    const uint64_t checks = checks_;
-    Route route{link.session, path};
-    lock.unlock();
-    // A portal that swallows packets must not use up the time that another one needs. But a
-    // login that is cut short is begun again from nothing, so a slow one could never succeed.
-    Patience connecting =
-        patience.part(paths_.size() > 1 ? 2 * patience.tick() : 10s, least_login_time);
-    const Finally charge([&] {
-        connecting.exhausted();
-        patience.settle(connecting);
-    });
-    if (!route.session || route.session->broken()) {
-        auto session = paths_[path]->connect(connecting);
-        if (!session) {
-            set_state(path, PathState::down, session.error().message);
-            return tl::unexpected(Reply{Outcome::unsent, session.error().message});
-        }
-        route.session = *session;
-        cache_epoch_++;
-        lock.lock();
-        link.session = route.session;
-        link.checked_for = 0;
-        lane.connections++;
-        lock.unlock();
-    }
-
-    Reply reply = check(*route.session, path, connecting);
-    if (!reply.good()) {
-        report(route, reply);
-        if (reply.outcome == Outcome::lost) reply.outcome = Outcome::unsent;
-        return tl::unexpected(std::move(reply));
-    }
-    lock.lock();
-    link.checked_for = checks;
-    return route;
-}
-
-Reply PathSet::describe(Session& session, size_t path, Patience& patience) {
-    LunInfo found;
-    Reply reply = past_unit_attentions([&] { return session.describe(found, patience); });
-    if (!reply.good()) return reply;
-    if (info_.size == 0) info_ = found;
-    if (found.device_id != info_.device_id || found.sector_size != info_.sector_size) {
-        return {Outcome::absent, fmt::format("it leads to another LUN, whose ID is {}, not {}",
-                                             found.device_id, info_.device_id)};
-    }
-    set_state(path, state_for(found.access), "");
-    return reply;
-}
-
-Reply PathSet::check(Session& session, size_t path, Patience& patience) {
-    Reply reply = describe(session, path, patience);
-    if (!reply.good()) return reply;
-
-    std::unique_lock lock(mutex_);
-    const Fingerprint fingerprint = fingerprint_;
-    const uint64_t key = key_;
-    lock.unlock();
-    const auto send = [&](const LunCommand& command) {
-        return past_unit_attentions([&] { return session.execute(command, patience); });
     };
-    if (!fingerprint.bytes.empty()) {
-        const Buffer sector(info_.sector_size);
-        reply = send({Op::read, fingerprint.sector_offset, sector});
-        if (!reply.good()) return reply;
-        if (!same_bytes(sector.bytes(fingerprint.offset_in_sector, fingerprint.bytes.size()),
-                        fingerprint.bytes)) {
-            return {Outcome::absent, "the LUN there does not hold this volume"};
+    (void)for_each_parallel(runtime_, paths.size(), paths.size(), look);
+    return findings;
+}
+
+// Code::unreachable and Code::not_found are for a path that may be mended; the rest are mistakes.
+Result<> PathSet::judge(Finding& finding, const PathRef& path) {
+    if (!finding.nexus) {
+        if (finding.error.code == Code::timed_out) finding.error.code = Code::unreachable;
+        return Failure(finding.error);
+    }
+    Reply& reply = finding.reply;
+    // A reservation that outlived its holder is for the retry loop to break.
+    if (reply.outcome == Outcome::conflict) return {};
+    if (reply.good()) reply = device_.compare(finding.info, path->name());
+    if (reply.good()) {
+        health_.note_passed(*path, finding.info, true);
+        return {};
+    }
+    if (reply.outcome >= Outcome::standby && reply.outcome <= Outcome::foreign) {
+        health_.note_reply(*path, reply, forever);
+    } else {
+        health_.note_failed_login(*path, {Code::unreachable, reply.detail});
+    }
+    if (reply.outcome == Outcome::foreign) return fail(Code::invalid, "{}", reply.detail);
+    return fail(reply.outcome == Outcome::absent ? Code::not_found : Code::unreachable, "{}",
+                reply.detail);
+}
+
+Result<> PathSet::discover() {
+    const std::vector<PathRef> paths = health_.all();
+    std::vector<Finding> findings = look_through(paths);
+    Result<> outcome;
+    bool has_way = false;
+    for (size_t index = 0; index < paths.size(); index++) {
+        const auto verdict = judge(findings[index], paths[index]);
+        has_way = has_way || verdict;
+        if (verdict) continue;
+        const Code code = verdict.error().code;
+        if (code != Code::unreachable && code != Code::not_found && paths.size() > 1)
+            return about(paths[index]->name(), verdict);
+        if (outcome) outcome = verdict;
+    }
+    const PathRef chosen = health_.current();
+    for (const Finding& finding : findings) {
+        if (finding.nexus && finding.nexus->path == chosen) {
+            lane_for(Use::ordinary).nexus = finding.nexus;
+        } else {
+            nexuses_.retire(finding.nexus);
         }
     }
-    if (key != 0) {
-        reply = send({.op = Op::register_key, .key = key});
-        if (reply.good()) reply = send({.op = Op::reserve_for_registrants, .key = key});
+    return has_way ? Result<>() : outcome;
+}
+
+Result<> PathSet::change(std::vector<std::unique_ptr<Path>> paths) {
+    const std::vector<PathRef> old = health_.all();
+    std::vector<std::shared_ptr<Path>> all(std::make_move_iterator(paths.begin()),
+                                           std::make_move_iterator(paths.end()));
+    std::vector<PathRef> added;
+    for (const auto& path : all) {
+        if (std::ranges::find(old, path->name(), &PathRecord::name) == old.end())
+            added.push_back(std::make_shared<PathRecord>(path, runtime_.random()));
     }
+    std::vector<Finding> findings = look_through(added);
+    for (const Finding& finding : findings) nexuses_.retire(finding.nexus);
+    bool has_way = added.size() < all.size();
+    Result<> outcome;
+    for (size_t index = 0; index < added.size(); index++) {
+        const auto verdict = about(added[index]->name(), judge(findings[index], added[index]));
+        if (failed_with(verdict, Code::invalid)) return verdict;
+        has_way = has_way || verdict;
+        if (outcome) outcome = verdict;
+    }
+    if (!has_way) return outcome;
+    health_.replace(all, added);
+    return {};
+}
+
+std::shared_ptr<const LunAddress> PathSet::address() {
+    const std::lock_guard lock(mutex_);
+    return address_;
+}
+
+void PathSet::set_address(std::shared_ptr<const LunAddress> address) {
+    const std::lock_guard lock(mutex_);
+    address_ = std::move(address);
+}
+
+bool PathSet::is_ready(const Route& nexus, bool only_reads) const {
+    return nexus && nexus->checked_for == device_.round() && nexus->path->is_in_service() &&
+           nexus->is_open() && (only_reads || nexus->key == key_);
+}
+
+RouteOrReply PathSet::route(Use use, bool only_reads, Patience& patience) {
+    Lane& lane = lane_for(use);
+    std::unique_lock lock(mutex_);
+    if (Loop& here = runtime_.current_loop();
+        here.is_io_thread() && use == Use::ordinary && !keeps_one_session_) {
+        const auto own =
+            std::ranges::find(thread_lanes_, &here, &decltype(thread_lanes_)::value_type::first);
+        if (own == thread_lanes_.end()) {
+            thread_lanes_.emplace_back(&here, std::make_shared<Lane>(runtime_));
+            here.add_user(weak_from_this());
+        } else if (is_ready(own->second->nexus, only_reads)) {
+            return own->second->nexus;
+        }
+    }
+    if (is_ready(lane.nexus, only_reads)) return lane.nexus;
+    lock.unlock();
+
+    // Whoever is connecting already does so for all of the lane's requests.
+    if (lane.preparing.try_lock()) {
+        const std::unique_lock turn(lane.preparing, std::adopt_lock);
+        return prepare(lane, false, only_reads, patience);
+    }
+    if (lane.preparing.try_lock_shared_until(patience.next_look())) lane.preparing.unlock_shared();
+    lock.lock();
+    if (is_ready(lane.nexus, only_reads)) return lane.nexus;
+    lock.unlock();
+    return tl::unexpected(health_.plan_login(*health_.current()).problem);
+}
+
+// Needs the lane's `preparing`. Unless it `moves`, a session stays on a path that is in service.
+RouteOrReply PathSet::prepare(Lane& lane, bool moves, bool only_reads, Patience& patience) {
+    const PathRef best = health_.current();
+    std::unique_lock lock(mutex_);
+    const Route old = lane.nexus;
+    lock.unlock();
+    const bool serves = old && old->is_open() && old->path->is_in_service();
+    Route nexus = old;
+    if (!serves || (moves && old->path != best)) {
+        auto made = nexuses_.log_in(
+            {.path = best, .is_id_private = &lane == &lane_for(Use::keeper)}, patience);
+        if (!made) return made;
+        nexus = std::move(*made);
+    }
+
+    PatienceShare checking(patience, 5 * patience.tick(), least_check_time);
+    Reply reply = nexus->checked_for == device_.round() ? Reply() : check(nexus, false, checking);
+    if (reply.good() && !only_reads) reply = ready_for_writes(nexus, checking);
+    if (nexus != old) {
+        lock.lock();
+        const bool is_taken = !lane.has_ended && (reply.good() || !serves);
+        if (is_taken) {
+            logins_++;
+            if (&lane == &lane_for(Use::ordinary)) ordinary_logins_++;
+            lane.nexus = nexus;
+        }
+        lock.unlock();
+        nexuses_.retire(is_taken ? old : nexus);
+    }
+    if (reply.good()) return nexus;
+    report(nexus, reply);
+    if (reply.outcome == Outcome::lost) reply.outcome = Outcome::unsent;
+    return tl::unexpected(std::move(reply));
+}
+
+Reply PathSet::check(const Route& nexus, bool is_trial, Patience& patience) {
+    const uint64_t round = device_.round();
+    const bool is_new = nexus->checked_for == 0;
+    LunInfo found;
+    Reply reply = past_unit_attentions(
+        [&] { return device_.run(*nexus->session, nexus->path->name(), found, patience); });
+    if (!reply.good()) return reply;
+    nexuses_.note_identified(*nexus);
+    if (nexuses_.may_hold_reservation(*nexus) && is_new) {
+        reply = nexus->session->execute({Op::release}, patience);
+        if (reply.outcome == Outcome::unit_attention || reply.outcome == Outcome::lost)
+            return reply;
+        nexuses_.set_may_hold_reservation(*nexus, false);
+    }
+    if (is_trial) {
+        const Buffer sectors(std::min<uint64_t>({64 * KiB, info().size, info().max_transfer}));
+        reply = nexus->session->execute({Op::echo}, patience);
+        if (reply.good()) reply = nexus->session->execute({Op::read, 0, sectors}, patience);
+        if (!reply.good()) return reply;
+    }
+    health_.note_passed(*nexus->path, found, is_trial);
+    if (is_new && !is_trial) nexus->session->pass_news_to(news_);
+    nexus->checked_for = round;
+    return {};
+}
+
+Reply PathSet::ready_for_writes(const Route& nexus, Patience& patience) {
+    const uint64_t key = key_;
+    if (key != 0 && nexus->key != key) {
+        for (const Op op : {Op::register_key, Op::reserve_for_registrants}) {
+            Reply reply = nexus->session->execute(
+                {.op = op, .key = key, .needs_known_device = true}, patience);
+            if (!reply.good()) return reply;
+        }
+    }
+    nexus->key = key;
+    return {};
+}
+
+void PathSet::doubt_device() {
+    if (sabotaged(Sabotage::trust_lun_number)) return;
+    RARE("the device is checked again");
+    device_.start_round();
+}
+
+void PathSet::report(const Route& route, const Reply& reply, Instant held_since) {
+    if (reply.access_has_changed) next_access_question_ = Instant();
+    if (reply.device_may_differ) doubt_device();
+    // Whatever appears at this address next must be checked afresh, and get nothing that is queued.
+    if (reply.outcome == Outcome::absent || reply.outcome == Outcome::foreign) {
+        route->session->cut();
+        doubt_device();
+    }
+    // A port that comes back may have another device behind it.
+    if (reply.outcome == Outcome::standby || reply.outcome == Outcome::unavailable) doubt_device();
+    health_.note_reply(*route->path, reply, held_since);
+}
+
+Reply PathSet::check_again(const Route& nexus, LunInfo& found, Patience& patience) {
+    // The questions end the session's own wariness, which other requests rely on.
+    doubt_device();
+    Reply reply = device_.run(*nexus->session, nexus->path->name(), found, patience);
+    report(nexus, reply);
     return reply;
 }
 
-void PathSet::report(const Route& route, const Reply& reply) {
-    if (reply.cache_may_be_lost) cache_epoch_++;
-    if (reply.outcome == Outcome::absent) {
-        // Whatever appears at this address next must be checked afresh.
-        route.session->cut();
-        set_state(route.path, PathState::absent, reply.detail);
-    } else if (reply.outcome == Outcome::standby) {
-        set_state(route.path, PathState::standby, reply.detail);
-    } else if (route.session->broken()) {
-        set_state(route.path, PathState::down, reply.detail);
-    } else if (reply.good()) {
-        std::unique_lock lock(mutex_);
-        const bool recovered = !usable(health_[route.path].status.state);
-        lock.unlock();
-        if (recovered) set_state(route.path, PathState::non_optimized, "");
+RouteOrReply PathSet::visit(const NexusPool::Request& request, Patience& patience) {
+    auto nexus = nexuses_.log_in(request, patience);
+    if (!nexus) return nexus;
+    LunInfo found;
+    Reply reply;
+    if (info().size != 0) {
+        PatienceShare asking(patience, 3 * patience.tick(), least_check_time);
+        reply = past_unit_attentions(
+            [&] { return (*nexus)->session->describe(Questions::identity, found, asking); });
+        if (reply.good() && found.device_id != info().device_id)
+            reply = {Outcome::foreign, "it leads to another LUN"};
     }
-}
-
-void PathSet::probe(size_t path, Patience& patience) {
-    std::unique_lock lock(mutex_);
-    Lane& own = lane(Use::ordinary);
-    const Link& link = own.links[path];
-    const Route route{link.session, path};
-    const bool ready = link.checked_for == checks_ && !link.session->broken();
-    lock.unlock();
-    if (!ready) {
-        (void)prepare(own, path, patience);
-    } else if (const Reply reply = describe(*route.session, path, patience); !reply.good()) {
-        report(route, reply);
+    if (reply.good()) {
+        nexuses_.note_identified(**nexus);
+        return nexus;
     }
-}
-
-void PathSet::set_state(size_t path, PathState state, std::string problem) {
-    std::unique_lock lock(mutex_);
-    Health& health = health_[path];
-    if (!problem.empty() || usable(state)) health.status.problem = std::move(problem);
-    if (std::exchange(health.status.state, state) == state) return;
-    health.since = health.tried = runtime_.now();
-    const PathStatus status = health.status;
-    const auto listener = listener_;
-    lock.unlock();
-    if (listener) listener(status);
-}
-
-void PathSet::expect(Fingerprint fingerprint) {
-    const std::lock_guard lock(mutex_);
-    fingerprint_ = std::move(fingerprint);
-    checks_++;
-}
-
-void PathSet::register_with(uint64_t key) {
-    const std::lock_guard lock(mutex_);
-    key_ = key;
-    checks_++;
-}
-
-void PathSet::name_each_session() {
-    for (const auto& path : paths_) path->name_each_session();
-    cut_sessions(&Session::cut);
-}
-
-TaskMutex& PathSet::reservation_turn() {
-    const std::lock_guard lock(mutex_);
-    return lane(Use::reserving).reservation_turn;
-}
-
-void PathSet::cut_sessions(void (Session::*cut)(), const Loop* only) {
-    const std::lock_guard lock(mutex_);
-    for (const auto& [key, lane] : lanes_) {
-        for (const Link& link : lane->links) {
-            if (link.session && (only == nullptr || key.first == only)) (*link.session.*cut)();
-        }
-    }
+    nexuses_.retire(*nexus);
+    return tl::unexpected(std::move(reply));
 }
 
 void PathSet::reset_lun(Patience& patience) {
+    const auto nexus = visit({health_.current()}, patience);
+    if (!nexus) return;
+    PatienceShare brief(patience, 3 * patience.tick(), least_check_time);
+    (*nexus)->session->execute({Op::reset}, brief);  // if it fails, the conflicts bring us back
+    nexuses_.retire(*nexus);
+}
+
+void PathSet::tend_lane(Lane& lane, Patience& patience) {
+    const PathRef best = health_.current();
     std::unique_lock lock(mutex_);
-    const size_t path = best_path();
+    const Route nexus = lane.nexus;
     lock.unlock();
-    Patience brief = patience.part(3 * patience.tick(), least_login_time);
-    if (const auto session = paths_[path]->connect(brief)) {
-        (*session)->execute({Op::reset}, brief);  // if it fails, the conflicts bring us back
-        (*session)->cut();
+    if (is_ready(nexus, false) && nexus->path == best) return;
+    const std::unique_lock no_reservation(lane.reservation_turn, std::try_to_lock);
+    const std::unique_lock turn(lane.preparing, std::try_to_lock);
+    if (no_reservation && turn) (void)prepare(lane, true, false, patience);
+}
+
+Route PathSet::ready_nexus() {
+    const std::lock_guard lock(mutex_);
+    const Route& nexus = lane_for(Use::ordinary).nexus;
+    return is_ready(nexus, true) ? nexus : nullptr;
+}
+
+void PathSet::ask_for_identity(Patience& patience) {
+    const Route nexus = ready_nexus();
+    if (!nexus || runtime_.now() < next_identity_question_) return;
+    next_identity_question_ = runtime_.now() + 2 * patience.tick();
+    LunInfo found;
+    PatienceShare asking(patience, 10 * patience.tick(), least_check_time);
+    const Reply reply = nexus->session->describe(Questions::identity, found, asking);
+    if (!reply.good()) return report(nexus, reply);
+    if (found.device_id != info().device_id) doubt_device();
+}
+
+// One command tells the states of all port groups.
+void PathSet::ask_for_access(Patience& patience) {
+    if (runtime_.now() < next_access_question_.load()) return;
+    next_access_question_ = runtime_.now() + 6 * patience.tick();
+    const Route nexus = ready_nexus();
+    if (!nexus) return;
+    LunInfo found{.port_group = health_.port_group_worth_asking(*nexus->path)};
+    if (!found.port_group) return;
+    PatienceShare asking(patience, 10 * patience.tick(), least_check_time);
+    const Reply reply = nexus->session->describe(Questions::access, found, asking);
+    if (reply.good()) return health_.note_access(found);
+    report(nexus, reply);
+}
+
+void PathSet::try_out(const PathRef& path, Patience& patience) {
+    const auto nexus = nexuses_.log_in({path}, patience);
+    if (!nexus) return;
+    PatienceShare trying(patience, 5 * patience.tick(), least_check_time);
+    const Reply reply = check(*nexus, true, trying);
+    // A reservation says nothing about the path.
+    if (!reply.good() && reply.outcome != Outcome::conflict)
+        health_.note_failed_trial(*path, reply);
+    nexuses_.retire(*nexus);
+}
+
+void PathSet::tend(bool may_register, Patience& patience) {
+    nexuses_.cut_overdue();
+    if (!may_register) return;
+    std::unique_lock lock(mutex_);
+    std::vector<Lane*> lanes{&lane_for(Use::ordinary)};
+    for (const Use use : {Use::heartbeat, Use::reserving}) {
+        if (lane_for(use).nexus) lanes.push_back(&lane_for(use));
     }
-    patience.settle(brief);
-}
+    const auto of_threads = thread_lanes_;
+    lock.unlock();
+    for (const auto& [loop, lane] : of_threads) lanes.push_back(lane.get());
 
-uint64_t PathSet::connections_here() {
-    const std::lock_guard lock(mutex_);
-    return lane(Use::ordinary).connections;
-}
-
-std::optional<Instant> PathSet::absent_since() {
-    const std::lock_guard lock(mutex_);
-    Instant latest{};
-    for (const Health& health : health_) {
-        if (health.status.state != PathState::absent) return std::nullopt;
-        latest = std::max(latest, health.since);
+    if (!keeps_one_session_) {
+        ask_for_access(patience);
+        for (Lane* lane : lanes) tend_lane(*lane, patience);
     }
-    return latest;
+    if (const PathRef due = health_.take_due_visit()) try_out(due, patience);
 }
 
-std::vector<PathStatus> PathSet::status() {
-    const std::lock_guard lock(mutex_);
-    std::vector<PathStatus> all;
-    all.reserve(health_.size());
-    for (const Health& health : health_) all.push_back(health.status);
-    return all;
-}
-
-void PathSet::on_change(std::function<void(const PathStatus&)> listener) {
-    const std::lock_guard lock(mutex_);
-    listener_ = std::move(listener);
+void PathSet::on_loop_end(Loop& loop) {
+    std::unique_lock lock(mutex_);
+    const auto own =
+        std::ranges::find(thread_lanes_, &loop, &decltype(thread_lanes_)::value_type::first);
+    if (own == thread_lanes_.end()) return;
+    own->second->has_ended = true;
+    const Route nexus = std::exchange(own->second->nexus, nullptr);
+    thread_lanes_.erase(own);
+    lock.unlock();
+    nexuses_.retire(nexus);
 }
 
 }  // namespace vmfs

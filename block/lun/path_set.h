@@ -1,134 +1,130 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The paths to one LUN, their health, and the sessions on them. Each loop has
-// sessions of its own, so a request never changes thread.
+// The sessions that a process keeps to one LUN, and which of them a command takes.
+//
+// A lane is a place for one session. All loops share the ordinary lane, but an IOThread gets one of
+// its own as soon as tend() has logged in for it. Any loop may use this.
 #pragma once
 
-#include <map>
-#include <vector>
-
-#include "lun/lease.h"
-#include "lun/session.h"
+#include "base/sync.h"
+#include "lun/device_check.h"
+#include "lun/nexus_pool.h"
 
 namespace vmfs {
 
-enum class PathState { optimized, non_optimized, standby, down, absent };
-std::string_view name_of(PathState state);
+struct LunAddress;
 
-struct PathStatus {
-    std::string name;
-    PathState state = PathState::optimized;
-    std::string problem = {};
-};
-
-// Bytes that must be found through a path before it is used: device IDs alone can collide.
-struct Fingerprint {
-    uint64_t sector_offset = 0;
-    size_t offset_in_sector = 0;
-    std::vector<uint8_t> bytes;
-};
-
-// Repeats `attempt` while its reply is a unit attention: news of some earlier event, of which a
-// session can have several queued. Not for a reservation's own writes, which must heed that news.
-template <typename Attempt>
-Reply past_unit_attentions(Attempt attempt) {
-    constexpr int most_queued = 16;
-    Reply reply = attempt();
-    for (int seen = 0; seen < most_queued && reply.outcome == Outcome::unit_attention; seen++) {
-        reply = attempt();
-    }
-    return reply;
-}
-
-class PathSet {
+class PathSet : public Loop::User, public std::enable_shared_from_this<PathSet> {
 public:
-    // A reservation gets sessions of its own: another command could swallow the
-    // unit attention that tells it of a reset.
-    enum class Use { ordinary, reserving };
-
-    struct Route {
-        std::shared_ptr<Session> session;
-        size_t path = 0;
+    enum class Use {
+        ordinary,
+        heartbeat,
+        // Another command could swallow the unit attention that tells a reservation of a reset.
+        reserving,
+        // For a registration that must outlast the process, under an ID that nothing else gets.
+        keeper,
     };
 
     PathSet(Runtime& runtime, std::vector<std::unique_ptr<Path>> paths);
-    ~PathSet();
 
     // Tries each path once, and learns what the LUN is from the first that works.
-    Result<> discover(Duration timeout);
-    [[nodiscard]] const LunInfo& info() const { return info_; }
-    [[nodiscard]] size_t count() const { return paths_.size(); }
+    Result<> discover();
+    // Refuses paths that lead elsewhere, and a set with no path that is known to work.
+    Result<> change(std::vector<std::unique_ptr<Path>> paths);
+    // What the paths were made from. Null in the simulator.
+    std::shared_ptr<const LunAddress> address();
+    void set_address(std::shared_ptr<const LunAddress> address);
 
-    // A checked session on the best path, or why this attempt found none.
-    tl::expected<Route, Reply> route(Use use, Patience& patience);
-    // Takes note of what a command's reply says about its path.
-    void report(const Route& route, const Reply& reply);
-    // Looks at one path, so that a mended or better one comes back into use.
-    void probe(size_t path, Patience& patience);
+    [[nodiscard]] const LunInfo& info() const { return device_.info(); }
+    PathHealth& health() { return health_; }
+    NexusPool& nexuses() { return nexuses_; }
+    std::vector<PathStatus> status() { return health_.status(); }
 
-    // These two hold for existing sessions as well, from their next command.
-    void expect(Fingerprint fingerprint);
-    // Every session registers this persistent-reservation key. 0 stops that.
-    void register_with(uint64_t key);
+    // A checked session on a path that is in service, or why this attempt found none.
+    // Reading needs no registration, and a member that has been evicted must not make one.
+    RouteOrReply route(Use use, bool only_reads, Patience& patience);
+    // Takes note of what a command's reply says. `held_since` is when this path first turned the
+    // request away.
+    void report(const Route& route, const Reply& reply, Instant held_since = forever);
+    // Logs in for the lanes that need it, moves them to the best path, and tries a path that is
+    // due. Without `may_register`, it leaves the lanes alone. One task at a time.
+    void tend(bool may_register, Patience& patience);
 
-    // See Path. Existing sessions are cut.
-    void name_each_session();
+    // For a device that may be exchanged without any news of it.
+    void ask_for_identity(Patience& patience);
+    // Asks a lane's session what the LUN is now.
+    Reply check_again(const Route& nexus, LunInfo& found, Patience& patience);
 
-    // Keeps this loop's reservations from overlapping.
-    TaskMutex& reservation_turn();
-
-    // Of every loop, or of one. A loop must not be destroyed while it has sessions.
-    void cut_sessions(void (Session::*cut)(), const Loop* only = nullptr);
+    // A session outside the lanes, which the caller retires. It has found our device.
+    RouteOrReply visit(const NexusPool::Request& request, Patience& patience);
     // LOGICAL UNIT RESET, on a new session: a reservation keeps others from passing their checks.
     void reset_lun(Patience& patience);
 
-    // Changes whenever the array may have lost its volatile cache.
-    [[nodiscard]] uint64_t cache_epoch() const { return cache_epoch_; }
-    // Changes whenever the calling loop connects anew.
-    uint64_t connections_here();
-    // Since when every path has said that the LUN is not there.
-    std::optional<Instant> absent_since();
+    // These hold for existing sessions as well, from their next command.
+    void expect(Fingerprint fingerprint) { device_.expect(std::move(fingerprint)); }
+    void doubt_device();
+    void doubt_cache() { news_->losses++; }
+    // Every session registers this persistent-reservation key. 0 stops that.
+    void register_with(uint64_t key) { key_ = key; }
 
-    std::vector<PathStatus> status();
-    // Called without any lock of ours, on whichever thread saw the change.
-    void on_change(std::function<void(const PathStatus&)> listener);
+    // For a LUN on which a guest makes reservations of its own, which belong to one session. No
+    // IOThread gets another, and tend() neither moves it nor takes its unit attentions.
+    void keep_to_one_session() { keeps_one_session_ = true; }
+
+    // Keeps a lane's reservations from overlapping.
+    TaskMutex& reservation_turn(Use use) { return lane_for(use).reservation_turn; }
+
+    // Changes whenever the array may have lost its volatile cache.
+    [[nodiscard]] uint64_t cache_epoch() const { return news_->losses + logins_; }
+    // The same, but not for the logins of other lanes than the ordinary one.
+    [[nodiscard]] uint64_t ordinary_epoch() const { return news_->losses + ordinary_logins_; }
+    // Counts the array's reports that it has lost a write which it had acknowledged.
+    [[nodiscard]] uint64_t lost_writes() const { return news_->lost_writes; }
+
+    void on_loop_end(Loop& loop) override;
 
 private:
-    struct Health {
-        PathStatus status;
-        Instant since{};
-        Instant tried{};
-    };
-    struct Link {
-        std::shared_ptr<Session> session;
-        uint64_t checked_for = 0;  // the value of checks_ that it last passed
-        std::unique_ptr<TaskMutex> preparing;
-    };
     struct Lane {
-        explicit Lane(Runtime& runtime) : reservation_turn(runtime) {}
-        std::vector<Link> links;  // one for each path
+        explicit Lane(Runtime& runtime) : preparing(runtime), reservation_turn(runtime) {}
+        Route nexus;
+        TaskMutex preparing;
         TaskMutex reservation_turn;
-        uint64_t connections = 0;
+        bool has_ended = false;
+    };
+    struct Finding {
+        Route nexus;
+        LunInfo info;
+        Reply reply;
+        Error error;
     };
 
-    Lane& lane(Use use);
-    size_t best_path();
-    tl::expected<Route, Reply> prepare(Lane& lane, size_t path, Patience& patience);
-    Reply check(Session& session, size_t path, Patience& patience);
-    Reply describe(Session& session, size_t path, Patience& patience);
-    void set_state(size_t path, PathState state, std::string problem);
+    Lane& lane_for(Use use) { return *lanes_.at(static_cast<size_t>(use)); }
+    [[nodiscard]] bool is_ready(const Route& nexus, bool only_reads) const;
+    RouteOrReply prepare(Lane& lane, bool moves, bool only_reads, Patience& patience);
+    Reply check(const Route& nexus, bool is_trial, Patience& patience);
+    Reply ready_for_writes(const Route& nexus, Patience& patience);
+    std::vector<Finding> look_through(const std::vector<PathRef>& paths);
+    Result<> judge(Finding& finding, const PathRef& path);
+    Route ready_nexus();
+    void tend_lane(Lane& lane, Patience& patience);
+    void ask_for_access(Patience& patience);
+    void try_out(const PathRef& path, Patience& patience);
 
     Runtime& runtime_;
-    const std::vector<std::unique_ptr<Path>> paths_;
-    LunInfo info_;  // fixed once discover() has returned
-    std::atomic<uint64_t> cache_epoch_{0};
+    PathHealth health_;
+    NexusPool nexuses_;
+    DeviceCheck device_;
+    std::atomic<uint64_t> key_{0};
+    std::atomic<bool> keeps_one_session_{false};
+    const std::shared_ptr<CacheNews> news_ = std::make_shared<CacheNews>();
+    std::atomic<uint64_t> logins_{0};
+    std::atomic<uint64_t> ordinary_logins_{0};
+    std::atomic<Instant> next_access_question_{Instant()};
+    Instant next_identity_question_;
+    std::array<std::unique_ptr<Lane>, 4> lanes_;  // by Use
 
-    std::mutex mutex_;  // guards the rest
-    std::vector<Health> health_;
-    std::vector<std::pair<std::pair<Loop*, Use>, std::unique_ptr<Lane>>> lanes_;
-    Fingerprint fingerprint_;
-    uint64_t key_ = 0;
-    uint64_t checks_ = 1;
-    std::function<void(const PathStatus&)> listener_;
+    std::mutex mutex_;  // guards the rest, and each lane's nexus
+    std::vector<std::pair<Loop*, std::shared_ptr<Lane>>> thread_lanes_;
+    std::shared_ptr<const LunAddress> address_;
 };
 
 }  // namespace vmfs

@@ -2,6 +2,8 @@
 // SCSI reservations: RESERVE for a short critical section, and persistent ones for fencing.
 #pragma once
 
+#include <set>
+
 #include "lun/lun.h"
 
 namespace vmfs {
@@ -15,12 +17,13 @@ namespace vmfs {
 class Reservation {
 public:
     static Result<std::unique_ptr<Reservation>> take(Lun& lun, Terms terms);
-    Reservation(Lun& lun, const Terms& terms, std::unique_lock<TaskMutex> turn,
-                PathSet::Route route);
+    Reservation(Lun& lun, const Terms& terms, std::unique_lock<TaskMutex> turn, Route route);
     ~Reservation();
 
     Result<> read(uint64_t offset, IoVector data);
     Result<> write(uint64_t offset, IoVector data);
+    // The data is one sector as it was read under this reservation, and then its replacement.
+    Result<> replace(uint64_t offset, IoVector both);
 
 private:
     Result<> once(LunCommand command);
@@ -28,11 +31,12 @@ private:
     Lun& lun_;
     const Terms terms_;
     const std::unique_lock<TaskMutex> turn_;
-    const PathSet::Route route_;
+    const Route route_;
     const Instant send_by_;
 };
 
-// Whether the array lists this persistent-reservation key.
+// The persistent-reservation keys that the array lists.
+Result<std::set<uint64_t>> registered_keys(Lun& lun, const Terms& terms);
 Result<bool> is_registered(Lun& lun, uint64_t key, const Terms& terms);
 
 // Removes every registration with this key, and aborts their commands. Afterwards no

@@ -19,6 +19,7 @@ constexpr std::array<TroubleClass, trouble_count> trouble_classes{{
     {"not-ready", 100ms},
     {"aborted", 2ms},
     {"path-down", 20ms},
+    {"pool-full", 200ms},
 }};
 
 // A rare, long event must shape the very next retries, and one quick sample must not undo that.
@@ -47,8 +48,11 @@ std::optional<Trouble> trouble_of(Outcome outcome) {
             return Trouble::not_ready;
         case Outcome::aborted:
             return Trouble::aborted;
+        case Outcome::unavailable:
         case Outcome::unsent:
+        case Outcome::refused:
         case Outcome::absent:
+        case Outcome::foreign:
         case Outcome::lost:
             return Trouble::path_down;
         default:

@@ -17,9 +17,10 @@ enum class Trouble {
     unit_attention,
     not_ready,
     aborted,
-    path_down
+    path_down,
+    pool_full,
 };
-inline constexpr size_t trouble_count = 7;
+inline constexpr size_t trouble_count = 8;
 
 std::string_view name_of(Trouble trouble);
 // Nothing for an outcome that is final.

@@ -116,13 +116,25 @@ Request copy_request(const LunCommand& command, ParameterList& parameters) {
 constexpr size_t map_header_size = 8;
 constexpr size_t map_run_size = 16;
 
+Outcome classify_not_ready(int code) {
+    switch (code) {
+        case 0x040a:  // transitioning
+        case 0x040b:
+            return Outcome::standby;
+        case 0x040c:
+        case 0x0412:  // offline
+            return Outcome::unavailable;
+        default:
+            return Outcome::not_ready;
+    }
+}
+
 Outcome classify_sense(int key, int code) {
     switch (key) {
         case sense::recovered_error:
             return Outcome::good;
         case sense::not_ready:
-            // Transitioning, standby or unavailable port.
-            return code >= 0x040a && code <= 0x040c ? Outcome::standby : Outcome::not_ready;
+            return classify_not_ready(code);
         case sense::illegal_request:
             return code == 0x2500 ? Outcome::absent : Outcome::unsupported;
         case sense::unit_attention:
@@ -138,16 +150,49 @@ Outcome classify_sense(int key, int code) {
     }
 }
 
+Reply interpret_unit_attention(int code) {
+    const bool is_about_access = code == 0x2a06 || code == 0x2a07;
+    const bool is_about_reservations = code >= 0x2a03 && code <= 0x2a05;
+    const bool is_about_commands = code == 0x2f00;
+    const bool is_about_space = code == 0x3807;
+    // Arrays announce another device in many ways, so whatever is not known to be harmless counts.
+    return {.outcome = Outcome::unit_attention,
+            .cache_may_be_lost = code >> 8 == 0x29 || code == 0x2f01,
+            .device_may_differ =
+                !is_about_access && !is_about_reservations && !is_about_commands && !is_about_space,
+            .access_has_changed = is_about_access,
+            .commands_were_ended = code == 0x2902 || code == 0x2903};
+}
+
+PortAccess access_of(uint8_t alua_state) {
+    switch (alua_state) {
+        case 0x0:
+            return PortAccess::optimized;
+        case 0x1:
+        case 0x4:  // it depends on the address
+            return PortAccess::non_optimized;
+        case 0x3:
+        case 0xe:  // offline
+            return PortAccess::unavailable;
+        default:
+            return PortAccess::standby;
+    }
+}
+
 // Reads what a LUN says of itself. Replies are zero-padded, so a short one has zero fields.
 class Questioner {
 public:
     Questioner(const std::function<Reply(const Request&)>& send, LunInfo& info)
         : send_(send), info_(info) {}
 
-    Reply run() {
-        for (const auto step :
-             {&Questioner::standard_inquiry, &Questioner::identification, &Questioner::capacity,
-              &Questioner::limits, &Questioner::mode, &Questioner::port_state}) {
+    Reply run(Questions questions) {
+        constexpr std::array all{
+            &Questioner::standard_inquiry, &Questioner::identification, &Questioner::capacity,
+            &Questioner::limits,           &Questioner::mode,           &Questioner::port_state};
+        std::span<const decltype(all)::value_type> steps = all;
+        if (questions == Questions::identity) steps = steps.first(2);
+        if (questions == Questions::access) steps = steps.last(1);
+        for (const auto step : steps) {
             Reply reply = (this->*step)();
             // Only the capacity is indispensable.
             const bool optional = step != &Questioner::capacity;
@@ -175,11 +220,23 @@ private:
         return load_be<T>(answer_.bytes(), offset);
     }
 
+    [[nodiscard]] std::string padded_text(size_t offset, size_t length) const {
+        const std::string_view text = text_of(answer_.bytes(offset, length));
+        return printable(text.substr(0, text.find_last_not_of(std::string_view(" \0", 2)) + 1));
+    }
+
     Reply standard_inquiry() {
         Reply reply = inquire(std::nullopt, 36);
         if (!reply.good()) return reply;
-        if (field<uint8_t>(0) >> 5 != 0) return {Outcome::absent, "the target has no such LUN"};
+        constexpr int not_connected = 1;
+        const int qualifier = field<uint8_t>(0) >> 5;
+        if (qualifier == not_connected)
+            return {Outcome::unavailable, "the LUN cannot be reached through this port"};
+        if (qualifier != 0) return {Outcome::absent, "the target has no such LUN"};
         if (field<uint8_t>(0) != 0) return {Outcome::absent, "that LUN is not a disk"};
+        info_.vendor = padded_text(8, 8);
+        info_.product = padded_text(16, 16);
+        info_.revision = padded_text(32, 4);
         has_alua_ = (field<uint8_t>(5) & 0x30) != 0;
         return reply;
     }
@@ -193,7 +250,8 @@ private:
             if (at + 4 + length > end) break;
             const uint8_t association = field<uint8_t>(at + 1) >> 4 & 3;
             const uint8_t type = field<uint8_t>(at + 1) & 0xf;
-            if (association == 1 && type == 5 && length == 4) port_group_ = field<uint16_t>(at + 6);
+            if (has_alua_ && association == 1 && type == 5 && length == 4)
+                info_.port_group = field<uint16_t>(at + 6);
             // NAA is preferred to EUI-64, that to a vendor's ID, and longer to shorter.
             if (association != 0 || type < 1 || type > 3 || std::pair(type, length) <= best)
                 continue;
@@ -252,20 +310,15 @@ private:
     }
 
     Reply port_state() {
-        if (!has_alua_ || !port_group_) return {};
+        if (!info_.port_group) return {};
         Request request{{opcode::maintenance_in, 0x0a}, 12};
         store_be<uint32_t>(request.cdb, 6, 4096);
         Reply reply = ask(request, 4096);
         const size_t end = std::min<size_t>(size_t{4} + field<uint32_t>(0), answer_.size());
         for (size_t at = 4; at + 8 <= end; at += 8 + size_t{4} * field<uint8_t>(at + 7)) {
-            if (field<uint16_t>(at + 2) != *port_group_) continue;
-            const uint8_t state = field<uint8_t>(at) & 0xf;
-            constexpr uint8_t depends_on_lba = 4;
-            if (state == 1 || state == depends_on_lba) {
-                info_.access = PortAccess::non_optimized;
-            } else if (state != 0) {
-                info_.access = PortAccess::none;
-            }
+            const uint16_t group = field<uint16_t>(at + 2);
+            info_.port_groups[group] = access_of(field<uint8_t>(at) & 0xf);
+            if (group == *info_.port_group) info_.access = info_.port_groups[group];
         }
         return reply;
     }
@@ -275,7 +328,6 @@ private:
     Buffer answer_;
     bool has_alua_ = false;
     bool is_thin_ = false;
-    std::optional<uint16_t> port_group_;
 };
 
 }  // namespace
@@ -318,8 +370,6 @@ Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& p
             return persistent_reserve_out(6, 0, command.key, parameters);
         case Op::reserve_for_registrants:
             return persistent_reserve_out(1, command.key, 0, parameters);
-        case Op::preempt:
-            return persistent_reserve_out(4, command.key, command.victim_key, parameters);
         case Op::preempt_and_abort:
             return persistent_reserve_out(5, command.key, command.victim_key, parameters);
         case Op::read_keys: {
@@ -328,33 +378,44 @@ Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& p
             return request;
         }
         case Op::reset:
+        case Op::echo:
             break;
     }
     invariant_failed("the operation is a command", __FILE__, __LINE__);
 }
 
-Outcome classify(int status, int sense_key, int code) {
-    switch (status) {
-        case 0x00:
-            return Outcome::good;
-        case 0x02:
-            return classify_sense(sense_key, code);
-        case 0x08:
-        case 0x30:  // ACA ACTIVE
-            return Outcome::busy;
-        case 0x18:
-            return Outcome::conflict;
-        case 0x28:
-            return Outcome::queue_full;
-        case 0x40:
-            return Outcome::aborted;
-        default:
-            return Outcome::failed;
-    }
+std::string_view name_of_sense_key(int key) {
+    constexpr std::array names{
+        "NO SENSE",       "RECOVERED ERROR", "NOT READY",      "MEDIUM ERROR",
+        "HARDWARE ERROR", "ILLEGAL REQUEST", "UNIT ATTENTION", "DATA PROTECT",
+        "BLANK CHECK",    "VENDOR SPECIFIC", "COPY ABORTED",   "ABORTED COMMAND",
+        "reserved",       "VOLUME OVERFLOW", "MISCOMPARE",     "COMPLETED"};
+    return names.at(key & 0xf);
 }
 
-bool reports_reset(int sense_key, int code) {
-    return sense_key == sense::unit_attention && code >> 8 == 0x29;
+Reply interpret(int status, Sense sense) {
+    switch (status) {
+        case 0x00:
+            return {};
+        case status_check_condition:
+            break;
+        case 0x08:
+        case 0x30:  // ACA ACTIVE
+            return {Outcome::busy};
+        case 0x18:
+            return {Outcome::conflict};
+        case 0x28:
+            return {Outcome::queue_full};
+        case 0x40:
+            return {Outcome::aborted};
+        default:
+            return {Outcome::failed};
+    }
+    if (sense.key == sense::unit_attention) return interpret_unit_attention(sense.code);
+    if (!sense.is_deferred) return {classify_sense(sense.key, sense.code)};
+    return {.outcome = Outcome::aborted,
+            .cache_may_be_lost = true,
+            .write_was_lost = sense.key != sense::recovered_error};
 }
 
 std::vector<MapRun> decode_map_status(ConstBytes answer, uint32_t sector_size) {
@@ -384,8 +445,9 @@ bool can_be_named(const LunInfo& lun) {
            lun.device_id.size() <= naa_prefix.size() + 2 * longest_designator;
 }
 
-Reply describe(const std::function<Reply(const Request&)>& send, LunInfo& info) {
-    return Questioner(send, info).run();
+Reply describe(const std::function<Reply(const Request&)>& send, Questions questions,
+               LunInfo& info) {
+    return Questioner(send, info).run(questions);
 }
 
 }  // namespace vmfs::scsi

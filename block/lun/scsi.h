@@ -21,12 +21,20 @@ struct Request {
 
 using ParameterList = std::array<uint8_t, 108>;
 
-// Not for Op::reset, which is no command. The request may point into `parameters`.
+// Not for Op::reset and Op::echo, which are no commands. The request may point into `parameters`.
 Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& parameters);
 
-// `code` is the additional sense code in the high byte, and its qualifier in the low.
-Outcome classify(int status, int sense_key, int code);
-bool reports_reset(int sense_key, int code);
+struct Sense {
+    int key = 0;
+    int code = 0;  // the additional sense code in the high byte, and its qualifier in the low
+    bool is_deferred = false;  // it is about an earlier command, and this one was not carried out
+};
+
+inline constexpr int status_check_condition = 0x02;
+
+std::string_view name_of_sense_key(int key);
+// The reply has no detail.
+Reply interpret(int status, Sense sense = {});
 
 // One range of GET LBA STATUS's answer.
 struct MapRun {
@@ -42,6 +50,7 @@ void encode_map_status(const MapRun& run, uint32_t sector_size, IoVector answer)
 bool can_be_named(const LunInfo& lun);
 
 // Asks the LUN about itself through `send`.
-Reply describe(const std::function<Reply(const Request&)>& send, LunInfo& info);
+Reply describe(const std::function<Reply(const Request&)>& send, Questions questions,
+               LunInfo& info);
 
 }  // namespace vmfs::scsi

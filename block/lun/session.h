@@ -4,6 +4,8 @@
 #pragma once
 
 #include <array>
+#include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -24,6 +26,7 @@ enum class Op {
     reserve,
     release,
     reset,  // LOGICAL UNIT RESET
+    echo,   // a ping too long for one packet, which the target sends back
     // These three take `length` bytes from `offset`.
     write_same,  // the data is one sector
     unmap,
@@ -33,7 +36,6 @@ enum class Op {
     // Persistent reservations, all of type "write exclusive, all registrants".
     register_key,  // a key of 0 unregisters
     reserve_for_registrants,
-    preempt,
     preempt_and_abort,
     read_keys,
 };
@@ -70,6 +72,8 @@ struct LunCommand {
     // No byte of the command may be sent once this lease has lapsed, or after send_by.
     const Lease* lease = nullptr;
     Instant send_by = forever;
+    // It is not sent between news that the device may have changed and the next describe().
+    bool needs_known_device = false;
 };
 
 enum class Outcome {
@@ -82,9 +86,12 @@ enum class Outcome {
     queue_full,
     unit_attention,
     not_ready,
-    standby,  // ALUA: this port does not serve the LUN now
-    unsent,   // the session is broken, or the lease had lapsed
-    absent,   // the target says that it has no such LUN
+    standby,      // ALUA: this port does not serve the LUN now
+    unavailable,  // this port cannot reach the LUN
+    unsent,       // the session is broken, or the lease had lapsed
+    refused,      // the target did not accept the login
+    absent,       // the target says that it has no such LUN
+    foreign,      // another device has the LUN's number
 
     aborted,  // perhaps partly carried out, and certainly over
     lost,     // no answer: it may have landed, and may still land
@@ -99,13 +106,19 @@ enum class Outcome {
 struct Reply {
     Outcome outcome = Outcome::good;
     std::string detail = {};
-    bool cache_may_be_lost = false;  // the device says that it was reset or powered on
+
+    // News of earlier events.
+    bool cache_may_be_lost = false;
+    bool write_was_lost = false;  // after it had been acknowledged
+    bool device_may_differ = false;
+    bool access_has_changed = false;   // of some ALUA port group
+    bool commands_were_ended = false;  // every initiator's, by a reset
 
     [[nodiscard]] bool good() const { return outcome == Outcome::good; }
 };
 
 // A port's ALUA state, best first.
-enum class PortAccess { optimized, non_optimized, none };
+enum class PortAccess { optimized, non_optimized, standby, unavailable };
 
 struct LunInfo {
     uint64_t size = 0;
@@ -118,24 +131,68 @@ struct LunInfo {
     bool read_only = false;
     bool has_fua = true;
     std::string device_id;  // empty if the device has none
+    std::string vendor = {};
+    std::string product = {};
+    std::string revision = {};
+
+    // ALUA, as the port that was asked sees it.
     PortAccess access = PortAccess::optimized;
+    std::optional<uint16_t> port_group = {};
+    std::map<uint16_t, PortAccess> port_groups = {};
 };
 
-// One connection, and so one I_T nexus. Commands come from the loop that made it.
+enum class Questions {
+    all,
+    identity,  // what INQUIRY tells, which no reservation keeps out
+    access,    // the ALUA states, for the port group that the LunInfo names already
+};
+
+// What a LUN's sessions have heard of its volatile cache. Each counts its news as the answer
+// arrives, since a later flush may be answered before the task of that command runs again.
+struct CacheNews {
+    std::atomic<uint64_t> losses{0};       // that may have happened
+    std::atomic<uint64_t> lost_writes{0};  // that had been acknowledged
+
+    void take(Op op, const Reply& reply) {
+        // A flush that was begun and has failed may have dropped what it could not write.
+        const bool has_failed =
+            reply.outcome == Outcome::not_ready || reply.outcome >= Outcome::aborted;
+        if (reply.cache_may_be_lost || (op == Op::flush && has_failed)) losses++;
+        if (reply.write_was_lost) lost_writes++;
+    }
+};
+
+// One connection. Any loop may use it.
 class Session {
 public:
     virtual ~Session() = default;
 
     // When patience runs out, the session breaks, so the data is never touched afterwards.
     virtual Reply execute(const LunCommand& command, Patience& patience) = 0;
-    virtual Reply describe(LunInfo& info, Patience& patience) = 0;
+    virtual Reply describe(Questions questions, LunInfo& info, Patience& patience) = 0;
 
-    // These may be called from any thread.
+    // From now on. What a new session hears at first is about the time before its login.
+    virtual void pass_news_to(std::shared_ptr<CacheNews> news) = 0;
+
+    // A login ends the commands of every earlier session with the same Initiator and this port.
+    [[nodiscard]] virtual std::string target_port() const = 0;
+
+    // These do not wait, and may be called from any thread.
     [[nodiscard]] virtual bool broken() = 0;
+    // Takes no more commands, and ends in good order once those in flight have.
+    virtual void log_out() = 0;
     // Breaks the session, and discards all that it has not sent.
     virtual void cut() = 0;
     // The same, but only if a command with a lease is in flight.
     virtual void cut_if_leased() = 0;
+};
+
+// Our end of an I_T nexus.
+struct Initiator {
+    uint64_t id = 0;  // iSCSI's ISID is made from it
+    // Also puts the ID into the initiator's name, for a target that tells registrants apart by
+    // name alone (Linux LIO).
+    bool has_own_name = false;
 };
 
 // One way to a LUN.
@@ -143,10 +200,8 @@ class Path {
 public:
     virtual ~Path() = default;
     [[nodiscard]] virtual std::string name() const = 0;
-    virtual Result<std::shared_ptr<Session>> connect(Patience& patience) = 0;
-    // Gives each later session an initiator name of its own, for a target that tells
-    // registrants apart by name alone (Linux LIO).
-    virtual void name_each_session() {}
+    // Code::timed_out if the target took the connection, and has not answered the login.
+    virtual Result<std::shared_ptr<Session>> connect(Initiator initiator, Patience& patience) = 0;
 };
 
 }  // namespace vmfs

@@ -44,8 +44,20 @@ ssize_t failure_with(int number) {
 
 }  // namespace
 
-Wire::Wire(Runtime& runtime, int fd)
-    : runtime_(runtime), fd_(fd), in_(Buffer::uninitialized(wire_buffer_size)) {}
+Wire::Wire(Runtime& runtime, int fd, PduReader* reader)
+    : runtime_(runtime), fd_(fd), reader_(reader), in_(Buffer::uninitialized(wire_buffer_size)) {}
+
+bool Wire::is_installed() {
+    const auto base_of = [](const void* symbol) {
+        Dl_info found{};
+        return dladdr(symbol, &found) != 0 ? found.dli_fbase : nullptr;
+    };
+    static const bool verdict =
+        std::ranges::all_of(std::array{"send", "writev", "recv", "readv"}, [&](const char* name) {
+            return base_of(dlsym(RTLD_DEFAULT, name)) == base_of(&wire_buffer_size);
+        });
+    return verdict;
+}
 
 Wire::Use::Use(Wire& wire, Instant deadline) {
     wire.deadline_ = deadline;
@@ -60,25 +72,33 @@ Wire::Use::~Use() {
 // Sends what has been gathered, and then `pieces`. Returns how much of those went.
 ssize_t Wire::send_with(std::span<const iovec> pieces) {
     Pieces all;
-    if (!out_.empty()) all.push_back({out_.data(), out_.size()});
+    if (unsent() > 0) all.push_back({&out_[out_start_], unsent()});
     all.insert(all.end(), pieces.begin(), pieces.end());
     const msghdr message{.msg_iov = all.data(), .msg_iovlen = all.size()};
     if (has_expired()) return failure_with(ETIMEDOUT);
     const ssize_t sent = sendmsg(fd_, &message, MSG_NOSIGNAL | MSG_DONTWAIT);
     if (sent < 0) return errno == EINTR ? failure_with(EAGAIN) : sent;
-    const ssize_t gathered = std::min(sent, static_cast<ssize_t>(out_.size()));
-    out_.erase(out_.begin(), out_.begin() + gathered);
+    has_sent_ = true;
+    const ssize_t gathered = std::min(sent, static_cast<ssize_t>(unsent()));
+    out_start_ += gathered;
+    if (unsent() == 0) {
+        out_.clear();
+        out_start_ = 0;
+        if (out_.capacity() > 2 * wire_buffer_size) out_.shrink_to_fit();
+    }
     return sent == gathered && !pieces.empty() ? failure_with(EAGAIN) : sent - gathered;
 }
 
 ssize_t Wire::write(std::span<const iovec> pieces) {
     pieces = pieces.first(std::min(pieces.size(), most_pieces));
     const size_t length = length_of(pieces);
-    // An idle target wakes for the header while the data is still being copied.
-    if (length > longest_copied && is_target_idle_ && out_.size() <= pdu_header_room && !flush())
-        return -1;
-    if (length > longest_copied || out_.size() + length > wire_buffer_size)
-        return send_with(pieces);
+    if (!keeps_all_) {
+        // An idle target wakes for the header while the data is still being copied.
+        if (length > longest_copied && is_target_idle_ && unsent() <= pdu_header_room && !flush())
+            return -1;
+        if (length > longest_copied || out_.size() + length > wire_buffer_size)
+            return send_with(pieces);
+    }
     IoVector(pieces, 0, length).for_each([&](Bytes piece) {
         out_.insert(out_.end(), piece.begin(), piece.end());
     });
@@ -86,34 +106,62 @@ ssize_t Wire::write(std::span<const iovec> pieces) {
 }
 
 bool Wire::flush() {
-    return out_.empty() || send_with({}) >= 0 || errno == EAGAIN;
+    return unsent() == 0 || send_with({}) >= 0 || errno == EAGAIN;
 }
 
-ssize_t Wire::read(std::span<const iovec> pieces) {
-    pieces = pieces.first(std::min(pieces.size(), most_pieces));
-    const size_t wanted = length_of(pieces);
-    if (wanted > pdu_header_room) has_long_reads_ = wanted > longest_copied;
-    if (unread() > 0) {
-        const size_t length = std::min(wanted, unread());
-        IoVector(pieces, 0, length).copy_from(in_.bytes(in_start_, length));
-        in_start_ += length;
-        return static_cast<ssize_t>(length);
-    }
-    if (is_drained_) return failure_with(EAGAIN);
+bool Wire::is_at_ping() const {
+    if (reader_ == nullptr) return false;
+    if (!reader_->is_between_pdus()) return reader_->is_within_nop_in();
+    return unread() > 0 && PduReader::starts_nop_in(in_.data()[in_start_]);
+}
 
-    // Among long segments it reads ahead only as far as a status and the next header.
-    const size_t ahead = has_long_reads_ ? 2 * pdu_header_room : in_.size();
+void Wire::admit_ping(const std::function<void()>& write_queue) {
+    keeps_all_ = true;
+    write_queue();
+    keeps_all_ = false;
+    is_ping_admitted_ = reader_->is_between_pdus();
+}
+
+// Fills `pieces`, and then up to `ahead` bytes of the buffer, which must be empty. Returns how much
+// came in all.
+ssize_t Wire::receive(std::span<const iovec> pieces, size_t ahead) {
+    if (is_drained_) return failure_with(EAGAIN);
     Pieces all(pieces.begin(), pieces.end());
     all.push_back({in_.data(), ahead});
     msghdr message{.msg_iov = all.data(), .msg_iovlen = all.size()};
     const ssize_t received = recvmsg(fd_, &message, MSG_DONTWAIT);
     is_drained_ = true;
     if (received <= 0) return received;
-    const size_t direct = std::min<size_t>(received, wanted);
     in_start_ = 0;
-    in_end_ = received - direct;
+    in_end_ = received - std::min<size_t>(received, length_of(pieces));
     is_drained_ = in_end_ < ahead;
-    return static_cast<ssize_t>(direct);
+    return received;
+}
+
+ssize_t Wire::deliver(std::span<const iovec> pieces) {
+    const size_t wanted = length_of(pieces);
+    if (wanted > pdu_header_room) has_long_reads_ = wanted > longest_copied;
+    const bool starts_pdu = reader_ != nullptr && reader_->is_between_pdus();
+    if (unread() == 0) {
+        // Among long segments it reads ahead only as far as a status and the next header.
+        const size_t ahead = has_long_reads_ ? (starts_pdu ? 3 : 2) * pdu_header_room : in_.size();
+        // A header goes through the buffer, since it may have to wait there.
+        const ssize_t received = receive(starts_pdu ? pieces.first(0) : pieces, ahead);
+        if (received <= 0 || !starts_pdu) return received - static_cast<ssize_t>(unread());
+    }
+    if (starts_pdu && is_at_ping() && !std::exchange(is_ping_admitted_, false))
+        return failure_with(EAGAIN);
+    const size_t length = std::min(wanted, unread());
+    IoVector(pieces, 0, length).copy_from(in_.bytes(in_start_, length));
+    in_start_ += length;
+    return static_cast<ssize_t>(length);
+}
+
+ssize_t Wire::read(std::span<const iovec> pieces) {
+    pieces = pieces.first(std::min(pieces.size(), most_pieces));
+    const ssize_t length = deliver(pieces);
+    if (length > 0 && reader_ != nullptr) reader_->consume(IoVector(pieces, 0, length));
+    return length;
 }
 
 }  // namespace vmfs

@@ -9,6 +9,7 @@
 #include "qapi/error.h"
 #include "qemu/coroutine.h"
 #include "qemu/error-report.h"
+#include "qemu/notify.h"
 #include "qemu/rcu.h"
 #include "host.h"
 
@@ -18,6 +19,12 @@ typedef struct VmfsHostThread {
     bool (*finished)(void *opaque);
     void *opaque;
 } VmfsHostThread;
+
+typedef struct VmfsHostKeptContext {
+    Notifier notifier;
+    AioContext *ctx;
+    bool (*ended)(AioContext *ctx);
+} VmfsHostKeptContext;
 
 typedef struct VmfsHostWork {
     VmfsHostCallback *cb;
@@ -34,9 +41,33 @@ AioContext *vmfs_host_context(void)
     return qemu_get_current_aio_context();
 }
 
-void vmfs_host_keep_context(AioContext *ctx)
+bool vmfs_host_is_main_context(AioContext *ctx)
 {
-    aio_context_ref(ctx);
+    return ctx == qemu_get_aio_context();
+}
+
+static void vmfs_host_thread_ended(Notifier *notifier, void *data)
+{
+    VmfsHostKeptContext *kept =
+        container_of(notifier, VmfsHostKeptContext, notifier);
+
+    if (kept->ended(kept->ctx)) {
+        /* An AioContext must not be freed with one-shot BHs pending. */
+        aio_bh_poll(kept->ctx);
+        aio_context_unref(kept->ctx);
+    }
+    g_free(kept);
+}
+
+void vmfs_host_keep_context(bool (*ended)(AioContext *ctx))
+{
+    VmfsHostKeptContext *kept = g_new0(VmfsHostKeptContext, 1);
+
+    kept->notifier.notify = vmfs_host_thread_ended;
+    kept->ctx = qemu_get_current_aio_context();
+    kept->ended = ended;
+    aio_context_ref(kept->ctx);
+    qemu_thread_atexit_add(&kept->notifier);
 }
 
 void vmfs_host_spawn(AioContext *ctx, VmfsHostCallback *entry, void *opaque)

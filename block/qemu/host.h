@@ -26,8 +26,13 @@ typedef void VmfsHostCallback(void *opaque);
 /* The running coroutine, or NULL. */
 struct Coroutine *vmfs_host_coroutine(void);
 struct AioContext *vmfs_host_context(void);
-/* Keeps @ctx for good, because a socket may outlive its IOThread. */
-void vmfs_host_keep_context(struct AioContext *ctx);
+/* Whether @ctx is the main loop's. */
+bool vmfs_host_is_main_context(struct AioContext *ctx);
+/*
+ * Keeps the calling IOThread's context. When the thread ends, it calls @ended,
+ * and lets the context go if that returns true.
+ */
+void vmfs_host_keep_context(bool (*ended)(struct AioContext *ctx));
 
 void vmfs_host_spawn(struct AioContext *ctx, VmfsHostCallback *entry,
                      void *opaque);

@@ -18,10 +18,17 @@ Result<> File::read(uint64_t offset, IoVector data) {
     return file_->use_device(false, [&](RawDevice& device) { return device.read(offset, data); });
 }
 
+Lun& File::lun() const {
+    return file_->device() != nullptr ? file_->device()->lun() : file_->mount().disk.lun();
+}
+
 Result<> File::write(uint64_t offset, IoVector data, Durability durability) {
-    if (file_->device() == nullptr) return file_->write(offset, data, durability);
-    return file_->use_device(
-        true, [&](RawDevice& device) { return device.write(offset, data, durability); });
+    const auto send = [&] {
+        if (file_->device() == nullptr) return file_->write(offset, data, durability);
+        return file_->use_device(
+            true, [&](RawDevice& device) { return device.write(offset, data, durability); });
+    };
+    return durability == Durability::forced ? send() : unflushed_.write(lun(), send);
 }
 
 Result<> File::commit() {
@@ -29,9 +36,11 @@ Result<> File::commit() {
 }
 
 Result<> File::flush() {
-    if (file_->device() == nullptr) return file_->flush();
-    if (lock_mode() == LockMode::free || lock_mode() == LockMode::shared) return {};
-    return file_->use_device(false, [](RawDevice& device) { return device.flush(); });
+    return unflushed_.flush(lun(), [&]() -> Result<> {
+        if (file_->device() == nullptr) return file_->flush();
+        if (lock_mode() == LockMode::free || lock_mode() == LockMode::shared) return {};
+        return file_->use_device(false, [](RawDevice& device) { return device.flush(); });
+    });
 }
 
 Result<> File::resize(uint64_t size) {
@@ -45,8 +54,8 @@ Result<> File::resize(uint64_t size, Provision provision) {
 }
 
 Result<> File::write_zeros(uint64_t offset, uint64_t length, Space space) {
-    if (file_->device() == nullptr) return file_->write_zeros(offset, length, space);
-    return ByteStore::write_zeros(offset, length, space);
+    if (file_->device() != nullptr) return ByteStore::write_zeros(offset, length, space);
+    return unflushed_.write(lun(), [&] { return file_->write_zeros(offset, length, space); });
 }
 
 Result<> File::discard(uint64_t offset, uint64_t length) {
@@ -74,7 +83,26 @@ Result<> File::change_lock(LockMode mode) {
     return result;
 }
 
+void File::lock_later(LockMode mode) {
+    later_lock_ = std::make_shared<LaterLock>(lun().runtime());
+    file_->mount().service.spawn([file = file_, later = later_lock_, mode] {
+        later->outcome = file->change_lock(mode, false).and_then([&] {
+            return refuse_stale(file->path(), file->warning());
+        });
+        if (!later->outcome) file->mount().notify(later->outcome.error().message);
+        later->is_held = later->outcome.has_value();
+        later->ended.set();
+    });
+}
+
+Result<> File::await_lock() {
+    if (!later_lock_ || later_lock_->is_held) return {};
+    TRY(file_->mount().service.await_answer(Wait::takeover, later_lock_->ended));
+    return later_lock_->outcome;
+}
+
 Result<> File::hand_over() {
+    TRY(unflushed_.check(lun()));
     return file_->call(Wait::request, [](OpenFile& file) { return file.hand_over(); });
 }
 
@@ -87,6 +115,8 @@ Result<> File::activate(LockMode mode) {
 }
 
 Result<> File::link(const VolumePath& path, IfExists if_exists) {
+    if (unflushed_.has_any()) TRY(flush());
+    TRY(unflushed_.check(lun()));
     return file_->call(Wait::progress, [=](OpenFile& file) { return file.link(path, if_exists); });
 }
 
@@ -102,6 +132,7 @@ Result<> File::set_attributes(const Ownership& owner, int64_t modified) {
 }
 
 Result<> File::snapshot_into(File& copy) {
+    TRY(unflushed_.check(lun()));
     return file_->call(Wait::takeover,
                        [other = copy.file_](OpenFile& file) { return file.snapshot_into(*other); });
 }
@@ -129,12 +160,11 @@ bool File::may_offload_from(File& source) {
 
 Result<> File::offload_copy(File& source, uint64_t from, uint64_t to, uint64_t length) {
     const auto unfit = fail(Code::unsupported, "the source is not one settled run");
-    Lun& lun = file_->mount().disk.lun();
     return file_->fill(to, length, [&](VolumeOffset address) -> Result<> {
         const Extent before = TRY(source.locate(from, length));
         if (before.length != length || !before.address || !before.is_durable) return unfit;
         TRY(file_->mount().offloads.copy(source.file_->mount().disk.lun(), before.address.value,
-                                         address.value, length, lun.bounded()));
+                                         address.value, length, lun().bounded()));
         // The block may have left the source meanwhile, or the source's lease may have ended.
         const Extent after = TRY(source.locate(from, length));
         return after.address == before.address && after.moves == before.moves ? Result<>() : unfit;
@@ -185,8 +215,7 @@ const DeviceMapping* File::mapping() const {
 }
 
 uint32_t File::sector_size() const {
-    Lun& lun = file_->device() != nullptr ? file_->device()->lun() : file_->mount().disk.lun();
-    return lun.info().sector_size;
+    return lun().info().sector_size;
 }
 
 Result<> File::pass_through(RawCommand& command, IoVector data) {
@@ -218,7 +247,8 @@ bool File::has_blocks() const {
 
 Result<> File::close() {
     if (std::exchange(is_closed_, true)) return {};
-    return file_->call(Wait::progress, [](OpenFile& file) { return file.close(); });
+    TRY(file_->call(Wait::progress, [](OpenFile& file) { return file.close(); }));
+    return unflushed_.check(lun());
 }
 
 }  // namespace vmfs

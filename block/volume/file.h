@@ -5,6 +5,7 @@
 
 #include "base/store.h"
 #include "cluster/disk_lock.h"
+#include "lun/unflushed_writes.h"
 #include "volume/bitmaps.h"
 #include "volume/descriptor.h"
 #include "volume/leaf_reader.h"
@@ -50,6 +51,11 @@ public:
     [[nodiscard]] LockMode lock_mode() const;
     // Between shared and exclusive.
     Result<> change_lock(LockMode mode);
+    // For a file without a lock: takes one in the background, however long its holder needs to be
+    // found dead. The caller must use it for nothing until await_lock() has succeeded.
+    void lock_later(LockMode mode);
+    [[nodiscard]] bool was_lock_deferred() const { return later_lock_ != nullptr; }
+    Result<> await_lock();
     // The two halves of a migration: flush, unlock and leave a mark; take the mark and reread.
     // A hand-over that timed out may still happen; activate() takes it back.
     Result<> hand_over();
@@ -109,7 +115,18 @@ public:
 
 private:
     friend class Volume;
+    struct LaterLock {
+        explicit LaterLock(Runtime& runtime) : ended(runtime) {}
+        Event ended;
+        Result<> outcome;
+        std::atomic<bool> is_held{false};
+    };
+
+    [[nodiscard]] Lun& lun() const;
+
     const std::shared_ptr<OpenFile> file_;
+    std::shared_ptr<LaterLock> later_lock_;
+    UnflushedWrites unflushed_;
     bool is_closed_ = false;
 };
 

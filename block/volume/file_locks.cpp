@@ -64,7 +64,7 @@ Result<> FileLocks::judge_mark(const LockRequest& request, const HandOver& mark,
                                       human_duration(mount_.timing.takeover()), request.path));
         }
     }
-    if (mount_.runtime.now() - state.mark_seen < mount_.timing.takeover()) {
+    if (!mount_.watcher.has_had_time(state.mark_seen, mount_.timing.takeover())) {
         state.blocked = state.blocked_by_lasting = true;
     } else {
         RARE("a hand-over mark expires");
@@ -152,12 +152,15 @@ Result<HeldLock> FileLocks::with_latest_layout(const HeldLock& held) {
 Result<HeldLock> FileLocks::acquire(const LockRequest& request) {
     TRY(mount_.join());
     Attempt state;
+    const Instant start = mount_.runtime.now();
     for (int round = 0;; round++) {
         if (const auto held = TRY(about(request.path, attempt(request, state))))
             return request.upgrade || request.is_new ? *held : with_latest_layout(*held);
         if (!state.refusal.empty()) return fail(Code::locked, "{} {}", request.path, state.refusal);
         for (const Tenure dead : state.to_clean_up) TRY(mount_.recovery->clean_up(dead));
         if (!state.to_clean_up.empty()) continue;
+        if (state.blocked_by_lasting && mount_.runtime.now() - start >= request.longest_wait)
+            return fail(Code::owner_silent, "{} is held by a member that is silent", request.path);
         const Duration wait =
             std::min<Duration>(500us * (1 << std::min(round, 16)), mount_.timing.poll());
         mount_.runtime.sleep(mount_.runtime.jittered(wait));

@@ -14,6 +14,8 @@ struct LockRequest {
     bool activation = false;  // may take a hand-over mark
     bool upgrade = false;     // the caller shares the lock now, and gives that up on success
     bool is_new = false;      // this member has just made the file
+    // After this long a wait for a silent holder, it fails with Code::owner_silent.
+    Duration longest_wait = Duration::max();
 };
 
 class FileLocks {

@@ -21,7 +21,7 @@ Result<> remove_dead_members(const FoundSuperblock& old, const FormatOptions& op
     TRY(refuse_live_members(old.disk.with(lun.bounded()), old.superblock, options.notify));
     if (old.superblock.fencing != Fencing::array) return {};
     // The dead members' registrations would keep our writes out.
-    if (old.superblock.names_each_session != 0) lun.paths().name_each_session();
+    if (old.superblock.names_each_session != 0) lun.paths().nexuses().name_each_session();
     auto evicted = evict_everybody(lun, lun.bounded());
     return failed_with(evicted, Code::unsupported) ? Result<>() : evicted;
 }
@@ -60,19 +60,31 @@ Result<> refuse_to_destroy(Lun& lun, const FormatOptions& options) {
 }
 
 Result<Locking> choose_locking(Lun& lun, const FormatOptions& options) {
+    Result<> swaps;
     if (options.locking != Locking::reserve) {
-        const auto works = probe_compare_and_write(lun);
-
-        if (works) return Locking::compare_and_write;
+        swaps = probe_compare_and_write(lun);
+        if (swaps) return Locking::compare_and_write;
         if (options.locking || options.fencing == Fencing::array ||
-            works.error().code != Code::unsupported) {
-            return Failure(works.error());
+            swaps.error().code != Code::unsupported) {
+            return Failure(swaps.error());
         }
     }
-    const auto works = probe_reserve(lun);
-    if (works) return Locking::reserve;
-    if (options.locking || works.error().code != Code::unsupported) return Failure(works.error());
-    return fail(Code::unsupported, "neither COMPARE AND WRITE nor SCSI reservations work on it");
+    const auto reserves = probe_reserve(lun);
+    if (!reserves && (options.locking || reserves.error().code != Code::unsupported))
+        return Failure(reserves.error());
+    if (!reserves) {
+        return fail(Code::unsupported,
+                    "neither COMPARE AND WRITE nor SCSI reservations work on it ({}; {})",
+                    swaps.error().message, reserves.error().message);
+    }
+    if (!swaps && options.notify) {
+        options.notify(fmt::format(
+            "{}: {}. The volume will lock by SCSI reservations, each of which holds up the other "
+            "hosts for a moment. If the array has hardware-assisted locking, turn that on and "
+            "format again",
+            lun.name(), swaps.error().message));
+    }
+    return Locking::reserve;
 }
 
 Result<> write_structures(const Disk& disk, const Layout& layout, const FormatOptions& options) {
@@ -104,11 +116,8 @@ Result<Layout> format_checked(Lun& lun, const FormatOptions& options) {
     Superblock& superblock = layout.superblock;
     superblock.locking = TRY(choose_locking(lun, options));
     superblock.fencing = options.fencing;
-    if (options.fencing == Fencing::array && !probe_persistent_reservations(lun)) {
-        lun.paths().name_each_session();
-        TRY(probe_persistent_reservations(lun));
-        superblock.names_each_session = 1;
-    }
+    if (options.fencing == Fencing::array)
+        superblock.names_each_session = TRY(probe_array_fencing(lun)) ? 1 : 0;
     superblock.heartbeat_ms = options.heartbeat_ms;
     superblock.label = options.label;
     superblock.uuid = random_uuid(lun.runtime());

@@ -78,7 +78,7 @@ Result<> try_out(Lun& lun, const Superblock& superblock, uint64_t fencing_key) {
     if (superblock.locking == Locking::reserve) return probe_reserve(lun);
     if (superblock.fencing != Fencing::array) return probe_compare_and_write(lun);
     // A member that died while adding it was not evicted here, since nobody knew of the LUN.
-    if (superblock.names_each_session != 0) lun.paths().name_each_session();
+    if (superblock.names_each_session != 0) lun.paths().nexuses().name_each_session();
     TRY(evict_everybody(lun, lun.bounded()));
     TRY(probe_compare_and_write(lun));
     TRY(probe_persistent_reservations(lun));

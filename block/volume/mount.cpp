@@ -92,6 +92,7 @@ Result<> Mount::join() {
         owned_member_ = TRY(Member::join(
             disk, {superblock.slot_table(), timing, superblock.fencing, settings.member,
                    settings.on_lease, *heartbeat_loop_, settings.linger}));
+        watcher.note_first_write();
         ledger_.emplace(disk, superblock, owned_member_->tenure());
         member_ = owned_member_.get();
     }

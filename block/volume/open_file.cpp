@@ -194,7 +194,7 @@ Result<> OpenFile::clear_tail() {
     std::ranges::fill(beyond, 0);
     if (!may_share_) {
         const VolumeOffset first = mapping.block + round_down(within, grain_size);
-        return mount_.disk.write({}, std::array{DataWrite{first, grains.bytes()}});
+        return mount_.disk.insisting().write({}, std::array{DataWrite{first, grains.bytes()}});
     }
     tail_is_dirty_ = true;
     auto written = write_while_alone(round_down(end, grain_size), grains.bytes());

@@ -34,7 +34,7 @@ Result<> for_each_block(Runtime& runtime, uint64_t offset, IoVector data, Piece 
 // On success the caller shares the gate. Even a hole is not read without the lease.
 Result<> OpenFile::enter() {
     if (lun_.lease().valid() && gate_.try_lock_shared_until(Instant())) return {};
-    Patience patience(mount_.runtime, lun_.bounded().patience, lun_.timing().tick);
+    Patience patience = lun_.patience(lun_.bounded().patience);
     TRY(lun_.lease().await(patience));
     while (!gate_.try_lock_shared_until(patience.next_look())) {
         if (patience.exhausted())

@@ -13,7 +13,7 @@ namespace vmfs {
 
 void Recovery::announce(const Sighting& quiet) {
     if (quiet.quiet < mount_.timing.overdue()) return;
-    if (quiet.claim.linger_ms > 0) mount_.service.note_lingering();
+    if (quiet.claim.linger_ms > 0 || quiet.grace > 0s) mount_.service.note_lingering();
     constexpr size_t most_remembered = 2 * size_t{most_slots};
     if (announced_.size() > most_remembered) announced_.clear();
     if (!announced_.emplace(quiet.tenure(), quiet.pulse).second) return;
@@ -45,7 +45,11 @@ Result<bool> Recovery::settle(const Sighting& sighting, int depth) {
         if (!replayer.is_settled(claim.replayer) && !TRY(settle(replayer, depth + 1))) return false;
         RARE("a second member finishes a replay");
     }
-    if (mount_.member() == nullptr) TRY(mount_.join());
+    if (mount_.member() == nullptr) {
+        TRY(mount_.join());
+        // What it saw before it could write may have been a full pool, and not a death.
+        if (claim.state == SlotState::active) return false;
+    }
     // All LUNs that it can have written are known by now, since it is dead.
     TRY(mount_.refresh_layout());
     return mount_.vital(replay(sighting));
@@ -53,7 +57,7 @@ Result<bool> Recovery::settle(const Sighting& sighting, int depth) {
 
 Result<bool> Recovery::replay(const Sighting& dead) {
     const std::unique_lock turn(replaying_);
-    const Disk& disk = mount_.disk;
+    const Disk disk = mount_.disk.insisting();
     const auto is_ours = [&](const Claim& claim) {
         return claim.state == SlotState::replaying && claim.replayer == mount_.tenure() &&
                claim.generation == dead.claim.generation;
@@ -82,7 +86,7 @@ Result<bool> Recovery::replay(const Sighting& dead) {
     mount_.counters.takeovers++;
     mount_.service.spawn([this, tenure = dead.tenure()] {
         // If this fails, the slot stays as it is, and the next member to meet it goes on.
-        (void)clean_up(tenure);
+        (void)clean_up(tenure).and_then([&] { return remove_stray_registrations(); });
     });
     return true;
 }
@@ -164,8 +168,35 @@ Result<> Recovery::clean_up(Tenure dead) {
 }
 
 Result<std::vector<Sighting>> Recovery::recover_all() {
-    return recover_among(TRY(mount_.watcher.look_at_all()),
-                         mount_.timing.takeover() + longest_linger);
+    auto recovered = TRY(recover_among(TRY(mount_.watcher.look_at_all()),
+                                       mount_.timing.takeover() + longest_linger));
+    TRY(remove_stray_registrations());
+    return recovered;
+}
+
+Result<> Recovery::remove_stray_registrations() {
+    if (mount_.layout().superblock.fencing != Fencing::array || mount_.is_copy()) return {};
+    const auto keys_in_use = [&]() -> Result<std::set<uint64_t>> {
+        std::set<uint64_t> keys;
+        for (const Sighting& member : TRY(mount_.watcher.look_at_all()))
+            keys.insert(member.claim.key);
+        return keys;
+    };
+    Lun& head = mount_.disk.lun();
+    for (size_t part = 0; part < head.part_count(); part++) {
+        // In this order, a process that is joining has the longest time to claim its slot.
+        const auto registered = TRY(registered_keys(head.part(part), mount_.disk.terms()));
+        const auto in_use = TRY(keys_in_use());
+        for (const uint64_t key : registered) {
+            // A member's key is odd.
+            if (key % 2 == 0 || key == head.fencing_key() || in_use.contains(key)) continue;
+            RARE("a stray registration is removed");
+            TRY(mount_.join());
+            TRY(keep_reservation(head.part(part), mount_.disk.terms()));
+            TRY(evict_registrant(head.part(part), key, mount_.disk.terms()));
+        }
+    }
+    return {};
 }
 
 Result<std::vector<Sighting>> Recovery::recover_among(const std::vector<Sighting>& suspects,

@@ -43,6 +43,9 @@ public:
 
 private:
     Result<bool> replay(const Sighting& dead);
+    // Such as those of a process that died before it had a slot. One that is alive after all
+    // registers again.
+    Result<> remove_stray_registrations();
     Result<> return_file(Tenure dead, VolumeOffset descriptor);
     // Returns false if a living member has the file.
     Result<bool> tidy_abandoned(FileId file);

@@ -16,7 +16,7 @@ void Service::spawn(Job job) {
 
 bool Service::await(Wait wait, const std::function<bool(Instant)>& done) {
     Duration budget = lun_.bounded().patience;
-    if (wait == Wait::glance) budget = lun_.lease().valid() ? 1s : 0s;
+    if (wait <= Wait::moment) budget = !lun_.lease().valid() ? 0s : wait == Wait::glance ? 1s : 3s;
     if (wait >= Wait::takeover) budget += 2 * takeover_;
     while (true) {
         const uint64_t progress = progress_;
@@ -25,7 +25,8 @@ bool Service::await(Wait wait, const std::function<bool(Instant)>& done) {
         do {
             if (done(patience.next_look())) return true;
             // An outage ends every wait. A job that fails at once still gets to say why.
-            if (lun_.bounded().patience == 0s) return done(lun_.runtime().now() + 50ms);
+            if (lun_.bounded().patience == 0s || !lun_.check_present())
+                return done(lun_.runtime().now() + 50ms);
         } while (!patience.exhausted());
         const bool goes_on = (wait >= Wait::takeover && lingering != lingering_) ||
                              (wait == Wait::progress && progress != progress_);
@@ -59,6 +60,10 @@ Result<> Service::call_for_early_answer(Wait wait, std::function<Result<>(const 
 Result<> Service::await_answer(Wait wait, Event& answered) {
     if (await(wait, [&](Instant until) { return answered.wait(until); })) return {};
     TRY(lun_.lease().not_revoked());
+    TRY(lun_.check_present());
+    if (const auto valid = lun_.lease().check(); !valid)
+        return fail(valid.error().code, "{}; the operation may still complete",
+                    valid.error().message);
     return fail(
         Code::timed_out,
         "{} does not answer, or another member keeps a lock; the operation may still complete",

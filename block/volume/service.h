@@ -13,6 +13,7 @@ namespace vmfs {
 // How long a caller waits for a job.
 enum class Wait {
     glance,    // for a second, and not at all during an outage
+    moment,    // the same, for three seconds
     request,   // for the I/O timeout
     takeover,  // for that and two takeovers, and again while a silent member lingers
     progress,  // the same, and again for as long as the volume gets work done
@@ -36,6 +37,9 @@ public:
     // The job may let its caller go before its own end, with success, by calling its argument.
     Result<> call_for_early_answer(Wait wait, std::function<Result<>(const Job&)> job);
 
+    // For a job that was spawned earlier.
+    Result<> await_answer(Wait wait, Event& answered);
+
     void note_progress() { progress_++; }
     // Says that a job is watching a silent member whose takeover time is longer than usual.
     void note_lingering() { lingering_++; }
@@ -46,7 +50,6 @@ public:
 
 private:
     Result<> run(Wait wait, Job job);
-    Result<> await_answer(Wait wait, Event& answered);
     bool await(Wait wait, const std::function<bool(Instant)>& done);
 
     Lun& lun_;

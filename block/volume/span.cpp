@@ -104,7 +104,7 @@ Result<> attach_parts(Lun& head, const Layout& layout, const LunFinder& find, Wa
         Lun& part = **found;
         if (part.info().sector_size != head.info().sector_size)
             return fail(Code::unsupported, "{} has sectors of another size", part.name());
-        if (layout.superblock.names_each_session != 0) part.paths().name_each_session();
+        if (layout.superblock.names_each_session != 0) part.paths().nexuses().name_each_session();
         if (wanted == Wanted::originals) {
             // A damaged label is for check to mend, from its backup.
             const Buffer sector(part.info().sector_size);

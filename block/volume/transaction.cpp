@@ -252,17 +252,18 @@ Result<> Transaction::write_out() {
     if (!sabotaged(Sabotage::skip_journal)) {
         const Superblock& superblock = mount_.layout().superblock;
         auto written = write_journal(disk_, superblock, mount_.tenure(), entries);
-        // An array whose pool is full need not cost the slot, if nothing was committed.
-        if (failed_with(written, Code::no_space) &&
-            !TRY(mount_.vital(journal_holds(disk_, superblock, mount_.tenure(), entries)))) {
+        // A full pool fails the transaction if nothing was committed, and is waited out if it was.
+        if (failed_with(written, Code::no_space)) {
             RARE("the array has no space for the journal");
-            return written;
+            if (!TRY(mount_.vital(journal_holds(disk_, superblock, mount_.tenure(), entries))))
+                return written;
+            written = write_journal(disk_.insisting(), superblock, mount_.tenure(), entries);
         }
         TRY(mount_.vital(std::move(written)));
     }
     if (on_journaled_) on_journaled_();
     if (sabotaged(Sabotage::unlock_before_durable)) TRY(unlock());
-    return mount_.vital(disk_.write(changed));
+    return mount_.vital(disk_.insisting().write(changed));
 }
 
 Result<> Transaction::commit() {

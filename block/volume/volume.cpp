@@ -23,7 +23,7 @@ Result<VolumeHeader> Volume::read_header(Lun& lun, VolumeOffset area) {
     const FoundSuperblock found = TRY(read_superblock(lun, area));
     Layout layout = TRY(Layout::read({found.superblock, found.disk.with(lun.bounded())}, area));
     lun.set_timing(layout.superblock.timing().for_lun());
-    if (layout.superblock.names_each_session != 0) lun.paths().name_each_session();
+    if (layout.superblock.names_each_session != 0) lun.paths().nexuses().name_each_session();
     expect_volume(lun, area, layout.superblock.uuid);
     return VolumeHeader{std::move(layout), found.disk};
 }
@@ -60,7 +60,7 @@ Volume::~Volume() {
             return Result<>();
         });
     }
-    lun_->shut_down();
+    lun_->log_out();
     service_.drain();
 }
 
@@ -73,13 +73,32 @@ Result<> Volume::join() {
     return call(Wait::takeover, [](Mount& mount) { return mount.join(); });
 }
 
+void Volume::start_watching() {
+    service_.spawn(
+        [this] { (void)mount_.join().and_then([&] { return mount_.watcher.look_at_all(); }); });
+}
+
+Result<> Volume::check_reachable() {
+    TRY(lun_->lease().check());
+    const auto answer = call(Wait::moment, [](Mount& mount) -> Result<> {
+        Lun& lun = mount.disk.lun();
+        const auto found = mount.disk.with(lun.bounded()).read<Superblock>(primary_area);
+        if (TRY(Result<Superblock>(found)).uuid == mount.layout().superblock.uuid) return {};
+        return fail(Code::stale, "{} holds another volume now", lun.name());
+    });
+    if (!failed_with(answer, Code::timed_out)) return answer;
+    return fail(Code::timed_out, "{} does not answer", lun_->name());
+}
+
 Result<std::unique_ptr<File>> Volume::open_file(const VolumePath& path, LockMode mode,
-                                                IfStale if_stale) {
-    auto file =
-        TRY(call(Wait::takeover, [this, path, mode](Mount& mount) -> Result<std::unique_ptr<File>> {
-            const HeldLock held = mode == LockMode::free
-                                      ? HeldLock{TRY(look_up(mount, path)).file}
-                                      : TRY(lock_file(mount, path, {.mode = mode}));
+                                                IfStale if_stale, Duration longest_wait) {
+    auto file = TRY(call(
+        Wait::takeover,
+        [this, path, mode, longest_wait](Mount& mount) -> Result<std::unique_ptr<File>> {
+            const HeldLock held =
+                mode == LockMode::free
+                    ? HeldLock{TRY(look_up(mount, path)).file}
+                    : TRY(lock_file(mount, path, {.mode = mode, .longest_wait = longest_wait}));
             return start_file(mount, cache_, held, path);
         }));
     if (auto current = refuse_stale(path.text(), file->warning());

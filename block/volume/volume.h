@@ -59,6 +59,12 @@ public:
     uint64_t mapping_cache_bytes();
 
     Result<> join();
+    // Joins in the background, and notes every member's heartbeat. A later wait for one that is
+    // dead then counts from now.
+    void start_watching();
+    // Fails within a few seconds unless the LUN answers, and still holds this volume.
+    Result<> check_reachable();
+    [[nodiscard]] Loop& loop() const { return *loop_; }
     // A shared lock, or none where the LUN cannot be written.
     [[nodiscard]] LockMode reading_mode() const {
         return lun_->info().read_only || is_copy() ? LockMode::free : LockMode::shared;
@@ -66,9 +72,11 @@ public:
 
     // With LockMode::free, it neither joins nor locks.
     // A file whose data is out of date (notes.h) is refused, unless the caller sees to that.
+    // See LockRequest for `longest_wait`.
     enum class IfStale { fail, open };
     Result<std::unique_ptr<File>> open_file(const VolumePath& path, LockMode mode,
-                                            IfStale if_stale = IfStale::fail);
+                                            IfStale if_stale = IfStale::fail,
+                                            Duration longest_wait = Duration::max());
     // It has no name until File::link(), and is deleted if it is closed before that.
     // What would keep it from getting this name is refused now, before any work.
     Result<std::unique_ptr<File>> create_file(const VolumePath& path, const Ownership& owner,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "sim/array.h"
 
+#include "base/units.h"
 #include "lun/lease.h"
 #include "lun/scsi.h"
 
@@ -15,6 +16,10 @@ struct Array::Delivery {
     bool is_torn = false;
     std::optional<Outcome> outcome = {};
     std::string source_id = {};  // of a copy
+    size_t path = 0;
+    Reply news = {};
+    bool is_after_news = false;  // of another device
+    bool saw_other_device = false;
 };
 
 void Array::power_cycle(Duration downtime) {
@@ -31,8 +36,80 @@ void Array::reset() {
     reserved_by_ = 0;
 }
 
+void Array::fail_over(Duration length, bool keeps_connections) {
+    if (keeps_connections) {
+        paused_until_ = simulator_.elapsed() + length;
+        return;
+    }
+    // The partner has the cache and the persistent reservations.
+    power_cycles++;
+    down_until_ = simulator_.elapsed() + length;
+    reserved_by_ = 0;
+}
+
+void Array::swap_device(Duration length, bool is_announced) {
+    swapped_until_ = simulator_.elapsed() + length;
+    announced_swaps_ += is_announced ? 1 : 0;
+}
+
+size_t Array::open_sessions() const {
+    return std::ranges::count_if(nexuses_, [](const auto& entry) { return !entry.second->is_cut; });
+}
+
+std::shared_ptr<Array::Nexus> Array::log_in(uint64_t initiator, size_t port) {
+    logins++;
+    std::shared_ptr<Nexus>& nexus = nexuses_[{initiator, port}];
+    const uint64_t number = nexus ? nexus->number : nexuses_.size();
+    if (nexus) {
+        nexus->is_ended = nexus->is_cut = true;
+        if (reserved_by_ == number && !keeps_reservation_of_lost_session) reserved_by_ = 0;
+    }
+    return nexus = std::make_shared<Nexus>(Nexus{.number = number,
+                                                 .power_cycles = power_cycles,
+                                                 .resets_seen = resets_,
+                                                 .swaps_seen = announced_swaps_,
+                                                 .cache_losses_seen = cache_losses});
+}
+
+// What the array answers instead of carrying the command out, if anything.
+std::optional<Outcome> Array::misbehave(Delivery& delivery) {
+    const auto happens = [&](uint64_t odds) {
+        return odds != 0 && simulator_.random().one_in(odds);
+    };
+    const Op op = delivery.command.op;
+    const Host& host = *delivery.host;
+    if (delivery.path == host.sick_path && op != Op::echo) {
+        if (host.sickness == Host::Sickness::busy) return Outcome::busy;
+        if (host.sickness == Host::Sickness::unavailable) return Outcome::unavailable;
+        if (host.sickness == Host::Sickness::lacks_lun) return Outcome::absent;
+    }
+    if (op == Op::reset || op == Op::echo) return std::nullopt;
+    if (std::exchange(delivery.nexus->swaps_seen, announced_swaps_) != announced_swaps_) {
+        delivery.news.device_may_differ = true;
+        return Outcome::unit_attention;
+    }
+    if (is_swapped()) {
+        delivery.saw_other_device = true;
+        if (op != Op::read && op != Op::test && delivery.is_after_news) stray_writes++;
+        return Outcome::good;
+    }
+    if (happens(faults.target_failure)) return Outcome::aborted;
+    // The other sessions hear of a failed flush by a deferred error.
+    if (std::exchange(delivery.nexus->cache_losses_seen, cache_losses) != cache_losses ||
+        happens(faults.deferred_error)) {
+        delivery.news =
+            scsi::interpret(scsi::status_check_condition, {deferred_sense_key, 0x0c00, true});
+        return delivery.news.outcome;
+    }
+    if (op != Op::flush || !happens(faults.failed_flush)) return std::nullopt;
+    medium.lose_cache(simulator_.random(), info.sector_size);
+    delivery.nexus->cache_losses_seen = ++cache_losses;
+    if (on_cache_lost) on_cache_lost();
+    return Outcome::not_ready;
+}
+
 void Array::end_if_over(const Nexus& nexus) {
-    if (nexus.is_cut && nexus.in_flight == 0 && reserved_by_ == nexus.number &&
+    if (nexus.is_cut && !nexus.is_ended && nexus.in_flight == 0 && reserved_by_ == nexus.number &&
         !keeps_reservation_of_lost_session)
         reserved_by_ = 0;
 }
@@ -59,7 +136,8 @@ Outcome Array::transfer(Delivery& delivery) {
     }
     if (command.length > 0) return offload(delivery);
     if (is_pool_full &&
-        !medium.has_pages(command.offset, command.op == Op::write ? data.size() : 1))
+        (refuses_overwrites ||
+         !medium.has_pages(command.offset, command.op == Op::write ? data.size() : 1)))
         return Outcome::no_space;
     const Durability durability =
         command.fua && info.has_fua ? Durability::forced : Durability::cached;
@@ -139,11 +217,16 @@ Outcome Array::reserve_persistently(Delivery& delivery) {
 Outcome Array::carry_out(Delivery& delivery) {
     Nexus& nexus = *delivery.nexus;
     const Op op = delivery.command.op;
+    if (const auto instead = misbehave(delivery)) return *instead;
+    if (op == Op::echo) return Outcome::good;
     if (op == Op::reset) {
         reset();
         return Outcome::good;
     }
-    if (std::exchange(nexus.resets_seen, resets_) != resets_) return Outcome::unit_attention;
+    if (std::exchange(nexus.resets_seen, resets_) != resets_) {
+        delivery.news = scsi::interpret(scsi::status_check_condition, {6, 0x2903});
+        return Outcome::unit_attention;
+    }
     if (op == Op::release) {
         if (reserved_by_ == nexus.number) reserved_by_ = 0;
         return Outcome::good;
@@ -156,33 +239,38 @@ Outcome Array::carry_out(Delivery& delivery) {
 
 class ArraySession final : public Session, public std::enable_shared_from_this<ArraySession> {
 public:
-    ArraySession(Array& array, std::shared_ptr<Host> host, size_t path)
+    ArraySession(Array& array, std::shared_ptr<Host> host, size_t path, uint64_t initiator)
         : array_(array),
           simulator_(array.simulator_),
           host_(std::move(host)),
           path_(path),
-          nexus_(std::make_shared<Array::Nexus>(
-              Array::Nexus{++array.nexuses_, array.power_cycles, array.resets_})),
+          port_(array.has_port_for_each_path ? path : 0),
+          nexus_(array.log_in(initiator, port_)),
           changed_(host_->process) {}
 
     Reply execute(const LunCommand& command, Patience& patience) override {
         const Instant now = host_->process.now();
         if (host_->is_dead) sever();
-        if (nexus_->is_cut || now >= command.send_by ||
+        if (nexus_->is_cut || is_leaving_ || now >= command.send_by ||
             (command.lease != nullptr && now >= command.lease->expiry())) {
             return {Outcome::unsent, "not sent"};
         }
+        if (command.needs_known_device && is_device_in_doubt_)
+            return {.outcome = Outcome::unit_attention, .device_may_differ = true};
         array_.commands[command.op]++;
         const auto delivery = std::make_shared<Array::Delivery>(
             Array::Delivery{nexus_, host_, command, std::vector<uint8_t>(command.data.size())});
         const bool reads =
             command.op == Op::read || command.op == Op::read_keys || command.op == Op::map_status;
         if (command.source != nullptr) delivery->source_id = command.source->device_id;
+        delivery->path = path_;
+        delivery->is_after_news = nexus_->has_news_of_swap && command.op != Op::release;
         if (!reads) command.data.copy_to(delivery->data);
         if (host_->on_send) host_->on_send();
         send(delivery);
 
         leased_ += command.lease != nullptr ? 1 : 0;
+        calls_++;
         std::unique_lock lock(mutex_);
         int silent_ticks = 0;
         while (!delivery->outcome && !nexus_->is_cut) {
@@ -192,19 +280,35 @@ public:
             if (patience.exhausted() || silent_ticks == 3) sever();
         }
         leased_ -= command.lease != nullptr ? 1 : 0;
+        if (--calls_ == 0 && is_leaving_) sever();
         if (!delivery->outcome) return {Outcome::lost, "no answer"};
         if (reads && delivery->outcome == Outcome::good) command.data.copy_from(delivery->data);
-        return {*delivery->outcome, "", delivery->outcome == Outcome::unit_attention};
+        saw_other_device_ = delivery->saw_other_device;
+        // On a real connection, the news of another device comes before that device's answers.
+        if (saw_other_device_ && command.needs_known_device && !delivery->is_after_news)
+            return {.outcome = Outcome::aborted, .device_may_differ = true};
+        Reply reply = delivery->news;
+        reply.outcome = *delivery->outcome;
+        return reply;
     }
 
-    Reply describe(LunInfo& info, Patience& patience) override {
+    Reply describe(Questions questions, LunInfo& info, Patience& patience) override {
+        if (questions == Questions::all) is_device_in_doubt_ = false;
         info = array_.info;
         const Reply reply = execute({Op::test}, patience);
+        if (reply.good() && saw_other_device_) info.device_id = "naa.600f";
+        if (reply.good() && !saw_other_device_) nexus_->has_news_of_swap = false;
         return reply.outcome == Outcome::conflict ? Reply()
                                                   : reply;  // INQUIRY passes a reservation
     }
 
+    [[nodiscard]] std::string target_port() const override { return std::to_string(port_); }
+    void pass_news_to(std::shared_ptr<CacheNews> news) override { news_ = std::move(news); }
     bool broken() override { return nexus_->is_cut; }
+    void log_out() override {
+        is_leaving_ = true;
+        if (calls_ == 0) sever();
+    }
     void cut() override { sever(); }
     void cut_if_leased() override {
         if (leased_ > 0) sever();
@@ -218,7 +322,7 @@ private:
 
     [[nodiscard]] bool is_reachable() const {
         return simulator_.elapsed() >= host_->path_down_until[path_] &&
-               !array_.unreachable_from.contains(host_.get()) &&
+               !array_.unreachable_from.contains(host_.get()) && !is_clogged_ &&
                nexus_->power_cycles == array_.power_cycles;
     }
 
@@ -233,8 +337,11 @@ private:
         if (nexus_->power_cycles != array_.power_cycles &&
             simulator_.elapsed() >= array_.down_until_)
             return sever();
-        if (!is_reachable()) return;
         const LunCommand& command = delivery->command;
+        // Nothing gets past a packet that is too long.
+        if (host_->sickness == Host::Sickness::small_packets && host_->sick_path == path_)
+            is_clogged_ = is_clogged_ || command.op == Op::echo || command.data.size() > KiB;
+        if (!is_reachable()) return;
         const bool is_late =
             host_->is_dead ? simulator_.random().one_in(2) : happens(array_.faults.late_landing);
         delivery->is_torn =
@@ -244,13 +351,32 @@ private:
         const Duration latest =
             host_->is_dead ? array_.latest_landing_of_dead : array_.latest_landing;
         simulator_.after(is_late ? simulator_.random().between(1ms, latest) : hop(),
-                         [self = shared_from_this(), delivery] { self->land(delivery); });
+                         [self = shared_from_this(), delivery] { self->arrive(delivery); });
         if (host_->is_dead || (is_late && simulator_.random().one_in(2))) sever();
+    }
+
+    void arrive(const std::shared_ptr<Array::Delivery>& delivery) {
+        Duration hold = array_.paused_until_ - simulator_.elapsed();
+        const Op op = delivery->command.op;
+        if (op != Op::reset && happens(array_.faults.held))
+            hold = simulator_.random().between(1s, 60s);
+        if (op == Op::write && delivery->command.lease != nullptr && array_.hold_next_write > 0s)
+            hold = std::exchange(array_.hold_next_write, 0s);
+        if (hold <= 0s) return land(delivery);
+        simulator_.after(hold, [self = shared_from_this(), delivery, resets = array_.resets_] {
+            const Host& host = *self->host_;
+            // A reset makes it vanish.
+            if (resets == self->array_.resets_ && (!host.may_land_late || host.may_land_late()))
+                return self->land(delivery);
+            self->nexus_->in_flight--;
+            self->array_.end_if_over(*self->nexus_);
+        });
     }
 
     void land(const std::shared_ptr<Array::Delivery>& delivery) {
         nexus_->in_flight--;
         if (nexus_->power_cycles != array_.power_cycles) return;
+        if (nexus_->is_ended) return sever();
         const Outcome busy = simulator_.random().one_in(2) ? Outcome::busy : Outcome::queue_full;
         array_.is_carrying_out = true;
         Outcome outcome = happens(array_.faults.busy) ? busy : array_.carry_out(*delivery);
@@ -260,11 +386,16 @@ private:
             happens(array_.faults.false_miscompare)) {
             outcome = Outcome::miscompare;
         }
+        // A connection keeps its answers in order, which the hops below do not.
+        delivery->news.outcome = outcome;
+        if (news_ && !nexus_->is_cut) news_->take(delivery->command.op, delivery->news);
         const bool is_lost = happens(array_.faults.lost_reply);
         simulator_.after(hop(), [self = shared_from_this(), delivery, outcome, is_lost] {
             if (is_lost) return self->sever();
             if (self->nexus_->is_cut || !self->is_reachable()) return;
             delivery->outcome = outcome;
+            if (delivery->news.device_may_differ) self->is_device_in_doubt_ = true;
+            if (delivery->news.device_may_differ) self->nexus_->has_news_of_swap = true;
             self->changed_.notify_all();
         });
     }
@@ -273,10 +404,17 @@ private:
     Simulator& simulator_;
     const std::shared_ptr<Host> host_;
     const size_t path_;
+    const size_t port_;
     const std::shared_ptr<Array::Nexus> nexus_;
     std::mutex mutex_;
     Condition changed_;
     unsigned leased_ = 0;
+    unsigned calls_ = 0;
+    std::shared_ptr<CacheNews> news_;
+    bool is_leaving_ = false;
+    bool is_clogged_ = false;
+    bool is_device_in_doubt_ = false;
+    bool saw_other_device_ = false;
 };
 
 class ArrayPath final : public Path {
@@ -286,14 +424,14 @@ public:
 
     [[nodiscard]] std::string name() const override { return fmt::format("path {}", path_); }
 
-    Result<std::shared_ptr<Session>> connect(Patience& /*patience*/) override {
+    Result<std::shared_ptr<Session>> connect(Initiator initiator, Patience& /*patience*/) override {
         host_->process.sleep(1ms);
         if (host_->is_dead || array_.unreachable_from.contains(host_.get()) ||
             array_.simulator_.elapsed() <
                 std::max(array_.down_until_, host_->path_down_until[path_])) {
             return fail(Code::unreachable, "the path is down");
         }
-        return std::make_shared<ArraySession>(array_, host_, path_);
+        return std::make_shared<ArraySession>(array_, host_, path_, initiator.id);
     }
 
 private:

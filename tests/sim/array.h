@@ -18,6 +18,10 @@ struct CommandFaults {
     uint64_t torn_write = 0;
     uint64_t slow = 0;
     uint64_t failed_offload = 0;  // half-way
+    uint64_t held = 0;            // for up to a minute, whatever becomes of its connection
+    uint64_t target_failure = 0;
+    uint64_t deferred_error = 0;
+    uint64_t failed_flush = 0;  // it loses the cache
 };
 
 struct Host {
@@ -27,6 +31,13 @@ struct Host {
     // Called as each command is sent, and when one of them has changed the medium.
     std::function<void()> on_send = {};
     std::function<void(uint64_t offset)> on_landed = {};
+    // Whether a command that the array has held may still land. See docs/failures.md.
+    std::function<bool()> may_land_late = {};
+
+    // What one of its paths does wrong, though it can be reached.
+    enum class Sickness { none, small_packets, busy, unavailable, lacks_lun };
+    Sickness sickness = Sickness::none;
+    size_t sick_path = 0;
 };
 
 class Array {
@@ -39,6 +50,14 @@ public:
     void power_cycle(Duration downtime);
     // LOGICAL UNIT RESET.
     void reset();
+    // A controller fails over. It holds every command meanwhile, or drops the connections.
+    void fail_over(Duration length, bool keeps_connections);
+    // Another device has the LUN's number for a while.
+    void swap_device(Duration length, bool is_announced);
+    // Ends those two early.
+    void come_back() { down_until_ = paused_until_ = swapped_until_ = {}; }
+    [[nodiscard]] size_t open_sessions() const;
+    [[nodiscard]] size_t registrations() const { return keys_.size(); }
 
     std::string name = "the LUN";
     std::vector<Array*> neighbours;  // the other LUNs that its hosts see, and that it can copy from
@@ -48,14 +67,22 @@ public:
     enum class Offloading { none, real, pretended };
     Offloading offloading = Offloading::none;
     std::set<const Host*> unreachable_from;
-    bool is_pool_full = false;  // only what has been written before can be written
+    bool is_pool_full = false;        // only what has been written before can be written
+    bool refuses_overwrites = false;  // then nothing can
     CommandFaults faults;
+    std::function<void()> on_cache_lost = {};  // without a power cut
+    int deferred_sense_key = 1;                // RECOVERED ERROR
+    bool has_port_for_each_path = false;
+    Duration hold_next_write{};
+    uint64_t logins = 0;
+    uint64_t stray_writes = 0;  // to the other device, sent after the news of it
     bool has_compare_and_write = true;
     bool keeps_reservation_of_lost_session = false;  // as LIO does
     Duration latest_landing = 4500ms;                // of a command from a living host
     Duration latest_landing_of_dead = 4500ms;
     std::map<Op, uint64_t> commands;  // how many were sent
     uint64_t power_cycles = 0;
+    uint64_t cache_losses = 0;     // by failed flushes
     bool is_carrying_out = false;  // tells on_landed() which array calls
 
 private:
@@ -64,11 +91,15 @@ private:
 
     // The target's side of a session. It lasts until the session's last command has landed.
     struct Nexus {
-        uint64_t number;
+        uint64_t number;  // the same for each login of one initiator at one port
         uint64_t power_cycles;
         uint64_t resets_seen;
         unsigned in_flight = 0;
         bool is_cut = false;
+        bool is_ended = false;  // by a later login
+        uint64_t swaps_seen = 0;
+        uint64_t cache_losses_seen = 0;
+        bool has_news_of_swap = false;  // its initiator has
     };
     struct Delivery;
 
@@ -76,11 +107,18 @@ private:
     Outcome transfer(Delivery& delivery);
     Outcome offload(Delivery& delivery);
     Outcome reserve_persistently(Delivery& delivery);
+    std::optional<Outcome> misbehave(Delivery& delivery);
+    std::shared_ptr<Nexus> log_in(uint64_t initiator, size_t port);
+    [[nodiscard]] bool is_swapped() const { return simulator_.elapsed() < swapped_until_; }
     void end_if_over(const Nexus& nexus);
 
     Simulator& simulator_;
     Duration down_until_{};
-    uint64_t nexuses_ = 0;
+    Duration paused_until_{};
+    Duration swapped_until_{};
+    uint64_t announced_swaps_ = 0;
+    std::map<std::pair<uint64_t, size_t>, std::shared_ptr<Nexus>>
+        nexuses_;  // by initiator and port
     uint64_t resets_ = 0;
     uint64_t reserved_by_ = 0;
     std::map<uint64_t, uint64_t> keys_;  // by nexus

@@ -25,7 +25,10 @@ constexpr std::array rule_names{"none",
                                 "skip-share-counts",
                                 "unmap-after-unlock",
                                 "trust-offload",
-                                "answer-before-journal"};
+                                "answer-before-journal",
+                                "trust-closed-socket",
+                                "trust-lun-number",
+                                "judge-during-outage"};
 
 int main(int argc, char** argv) {
     return sim::run_campaign(

@@ -19,7 +19,7 @@ bool Workload::judge(std::string_view what, const Error* error) {
     const bool is_damage =
         error->code == Code::corrupt || error->message.find("damaged") != std::string::npos;
     const bool is_unexplained = error->code == Code::io && world_.array.power_cycles == 0 &&
-                                world_.array.faults.torn_write == 0;
+                                !world_.has_lost_cache && world_.array.faults.torn_write == 0;
     if (is_damage || is_unexplained) violation(fmt::format("{}: {}", what, error->message));
     return false;
 }

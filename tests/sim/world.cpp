@@ -17,7 +17,8 @@ struct Scenario {
     size_t paths;
     uint64_t steps;
     // The odds against each, for one command.
-    uint64_t death, freeze, outage, power_cut, reset, full_pool;
+    uint64_t death, freeze, outage, power_cut, reset, full_pool, sick_path, failover, swap;
+    bool spares_hosts;  // its faults strike the whole array, so no member may lose its slot
 };
 
 uint64_t draw_odds(Random& random, uint64_t likeliest) {
@@ -45,6 +46,15 @@ Scenario draw_scenario(Random& random) {
     scenario.power_cut = draw_odds(random, 120 * crowd);
     scenario.reset = draw_odds(random, 30 * crowd);
     scenario.full_pool = random.one_in(2) ? 0 : draw_odds(random, 60 * crowd);
+    scenario.sick_path = draw_odds(random, 150 * crowd);
+    scenario.failover = random.one_in(2) ? 0 : draw_odds(random, 200 * crowd);
+    scenario.swap = random.one_in(2) ? 0 : draw_odds(random, 150 * crowd);
+    scenario.spares_hosts = random.one_in(10);
+    if (scenario.spares_hosts) {
+        scenario.death = scenario.freeze = scenario.outage = scenario.reset = scenario.sick_path =
+            0;
+        scenario.failover = 200 * crowd;
+    }
     return scenario;
 }
 
@@ -115,13 +125,18 @@ public:
         array_.keeps_reservation_of_lost_session = random_.one_in(2);
         if (scenario_.fencing == Fencing::array) array_.latest_landing_of_dead = 3min;
         const uint64_t crowd = divide_up(scenario_.members, 4);
-        array_.faults = {draw_odds(random_, 20),
-                         draw_odds(random_, 100 * crowd),
-                         draw_odds(random_, 100 * crowd),
-                         draw_odds(random_, 5),
-                         draw_odds(random_, 10),
-                         draw_odds(random_, 100 * crowd),
-                         draw_odds(random_, 2)};
+        array_.faults = {draw_odds(random_, 20),          draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 100 * crowd), draw_odds(random_, 5),
+                         draw_odds(random_, 10),          draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 2),           draw_odds(random_, 100 * crowd),
+                         draw_odds(random_, 20),          draw_odds(random_, 50),
+                         draw_odds(random_, 20)};
+        if (scenario_.spares_hosts) array_.faults = {};
+        array_.has_port_for_each_path = spare_.has_port_for_each_path =
+            device_.has_port_for_each_path = random_.one_in(2);
+        array_.refuses_overwrites = spare_.refuses_overwrites = random_.one_in(2);
+        for (Array* lun : {&array_, &spare_, &device_})
+            lun->on_cache_lost = [this] { lose_unflushed(); };
         const CommandFaults faults = array_.faults;
         array_.offloading = static_cast<Array::Offloading>(random_.below(3));
         if (random_.one_in(3)) add_spare_lun();
@@ -130,6 +145,8 @@ public:
         for (uint64_t member = 0; member < scenario_.members; member++)
             start_member(scenario_.steps);
         if (!simulator_.run(20min)) violation("work does not resume once the faults end");
+        if (array_.stray_writes > 0)
+            violation("a command went to another device, after the news of it");
 
         if (random_.one_in(8)) go_on_with_a_copy(faults);
         end_faults();
@@ -177,6 +194,8 @@ private:
     void end_faults() {
         world_.has_faults = false;
         set_pool_full(false);
+        for (Array* lun : {&array_, &spare_, &device_}) lun->come_back();
+        for (const auto& life : lives_) life->host->sickness = Host::Sickness::none;
         device_.faults = spare_.faults =
             array_.faults = {.torn_write = array_.faults.torn_write != 0 ? UINT64_MAX : 0};
     }
@@ -218,17 +237,44 @@ private:
             set_pool_full(true);
             simulator_.after(some_time(), [this] { set_pool_full(false); });
         }
+        strike_array(life);
         if (happens(scenario_.power_cut)) {
             note(*life, "power cut");
             cut_power(random_.one_in(4) ? some_time() : 10ms);
         }
     }
 
+    // What an array does in its working life.
+    void strike_array(const std::shared_ptr<Life>& life) {
+        if (happens(scenario_.sick_path)) {
+            note(*life, "sick path");
+            life->host->sickness = static_cast<Host::Sickness>(random_.between(1, 4));
+            life->host->sick_path = random_.below(scenario_.paths);
+            simulator_.after(some_time(), [life] { life->host->sickness = Host::Sickness::none; });
+        }
+        if (happens(scenario_.failover)) {
+            note(*life, "failover");
+            const Duration length = random_.one_in(4) ? 120s : some_time();
+            const bool keeps_connections = random_.one_in(2);
+            for (Array* lun : {&array_, &spare_, &device_})
+                lun->fail_over(length, keeps_connections);
+        }
+        if (happens(scenario_.swap)) {
+            note(*life, "another device");
+            array_.swap_device(some_time(), true);
+        }
+    }
+
+    void lose_unflushed() {
+        world_.has_lost_cache = true;
+        for (auto& [serial, model] : world_.files) model.lose_unflushed();
+    }
+
     void set_pool_full(bool is_full) { array_.is_pool_full = spare_.is_pool_full = is_full; }
 
     void cut_power(Duration downtime) {
         for (Array* lun : {&array_, &spare_, &device_}) lun->power_cycle(downtime);
-        for (auto& [serial, model] : world_.files) model.lose_unflushed();
+        lose_unflushed();
     }
 
     // The rule that all others rest on.
@@ -253,6 +299,13 @@ private:
         }
     }
 
+    // We assume that an array does not hold a command past its sender's takeover.
+    static bool may_land_late(const Life& life) {
+        if (life.host->is_dead) return false;
+        if (life.volume == nullptr) return !life.tenure;
+        return life.volume->lun().lease().valid();
+    }
+
     void start_member(uint64_t steps) {
         if (steps == 0 || joins_left_ == 0) return;
         joins_left_--;
@@ -265,6 +318,7 @@ private:
         life->host->on_landed = [this, weak](uint64_t offset) {
             check_landing(*weak.lock(), offset);
         };
+        life->host->may_land_late = [weak] { return may_land_late(*weak.lock()); };
         life->host->process.spawn([this, life, steps] { live(*life, steps); });
     }
 
@@ -280,6 +334,9 @@ private:
             life.volume = volume->get();
             Workload workload(world_, life.host, **volume);
             for (; steps > 0 && (*volume)->lun().lease().not_revoked(); steps--) workload.step();
+            if (scenario_.spares_hosts &&
+                failed_with((*volume)->lun().lease().not_revoked(), Code::stale))
+                violation("a living member has lost its slot to the array's own trouble");
             volume->reset();
             life.volume = nullptr;
         }
@@ -293,6 +350,7 @@ private:
 
     // The LUNs become copies, dead members and all. Hosts that may die race to resignature them.
     void go_on_with_a_copy(const CommandFaults& faults) {
+        end_faults();
         cut_power(0s);
         array_.info.device_id = "naa.7001";
         spare_.info.device_id = "naa.7002";

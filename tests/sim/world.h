@@ -18,6 +18,7 @@ struct World {
     Array* spare_lun = nullptr;  // for the volume to span
     bool has_faults = true;
     bool is_verbose = false;
+    bool has_lost_cache = false;
 
     FileModel& model_of(const File& file) {
         // The device's data outlives each file that maps it.

@@ -13,7 +13,7 @@ Result<SourceStore> open_source(Places& places, const Arguments& arguments,
                                 const std::string& lun) {
     const LunAddress address = TRY(anchored(TRY(places.address(lun))));
     // A delta names its parent by this text, and QEMU logs in with nothing else.
-    if (arguments.has("--instant") && !address.login.user.empty() &&
+    if (arguments.has("--instant") && !address.login.chap.user.empty() &&
         address.password_secret.empty()) {
         return fail(Code::invalid,
                     "QEMU will need the CHAP password of {}; add password-secret=ID to that LUN's "

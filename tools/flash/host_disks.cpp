@@ -7,6 +7,7 @@
 #include "flash/host/file_vault.h"
 #include "flash/host/local_folder.h"
 #include "moved_disk.h"
+#include "output.h"
 
 namespace vmfs::tool::flashes {
 
@@ -18,6 +19,7 @@ namespace {
 constexpr uint64_t daemon_io_timeout_ms = 5000;
 // A search walks all the folders of a volume.
 constexpr Duration search_interval = 60s;
+constexpr Duration refresh_interval = 1s;
 
 }  // namespace
 
@@ -46,15 +48,71 @@ HostDisks::HostDisks(Runtime& runtime, const Arguments& arguments, Config config
       folder_(std::move(folder)),
       trust_(trust),
       pool_(runtime),
-      replay_ended_(runtime) {}
+      replay_ended_(runtime),
+      luns_(config_.luns),
+      next_refresh_(runtime.now() + refresh_interval) {}
 
 Result<LunAddress> HostDisks::address_of(const LunEntry& entry) const {
     LunAddress address = TRY(Places(runtime_, arguments_).address(entry.url));
-    if (!entry.password_file.empty()) {
-        std::string& password = address.login.password = TRY(read_text_file(entry.password_file));
-        password.erase(password.find_last_not_of('\n') + 1);
+    for (const auto& [file, chap] :
+         {std::pair(&entry.password_file, &address.login.chap),
+          std::pair(&entry.target_password_file, &address.login.target_chap)}) {
+        if (file->empty()) continue;
+        chap->password = TRY(read_text_file(*file));
+        chap->password.erase(chap->password.find_last_not_of('\n') + 1);
     }
     return address;
+}
+
+Result<Duration> HostDisks::io_timeout_of(const LunEntry& entry) const {
+    uint64_t otherwise = trust_ == Trust::given_only ? daemon_io_timeout_ms : 30'000;
+    if (entry.io_timeout_ms != 0) otherwise = entry.io_timeout_ms;
+    return 1ms * TRY(arguments_.number("--io-timeout-ms", 100, UINT32_MAX, otherwise));
+}
+
+Result<> HostDisks::refresh(Way& way, const std::vector<LunEntry>& entries) const {
+    const std::string name = way.datastore->address()->name();
+    for (const LunEntry& entry : entries) {
+        const LunAddress address = TRY(address_of(entry));
+        if (address.name() != name) continue;
+        TRY(way.datastore->change_address(address));
+        way.datastore->set_io_timeout(TRY(io_timeout_of(entry)));
+        way.entry = entry;
+        return {};
+    }
+    // Its first portal has changed, or it has been taken out.
+    way.datastore.reset();
+    return {};
+}
+
+void HostDisks::refresh_luns() {
+    std::unique_lock lock(mutex_);
+    if (trust_ != Trust::given_only || runtime_.now() < next_refresh_) return;
+    next_refresh_ = forever;
+    auto ways = volumes_;
+    lock.unlock();
+
+    const auto config = load_config(arguments_, folder_);
+    Result<> outcome = config.map([](const Config&) {});
+    for (auto& [uuid, way] : ways) {
+        if (!config) break;
+        if (auto changed = refresh(way, config->luns); !changed) outcome = std::move(changed);
+    }
+
+    lock.lock();
+    next_refresh_ = runtime_.now() + refresh_interval;
+    if (config) luns_ = config->luns;
+    // What was open is swapped out, so that it closes after the lock has been dropped.
+    for (auto& [uuid, way] : ways) {
+        const auto known = volumes_.find(uuid);
+        if (known == volumes_.end()) continue;
+        std::swap(known->second, way);
+        if (!known->second.datastore) volumes_.erase(known);
+    }
+    const std::string problem = outcome ? "" : outcome.error().message;
+    if (std::exchange(refresh_problem_, problem) != problem && !outcome)
+        print_notice("the LUNs stay as they were: " + problem);
+    lock.unlock();
 }
 
 Result<> HostDisks::check() {
@@ -70,9 +128,7 @@ Result<Duration> HostDisks::stall_limit() const {
 // Returns the volume's UUID.
 Result<std::string> HostDisks::learn(const LunEntry& entry) {
     DatastoreSettings settings;
-    settings.lun.io_timeout =
-        1ms * TRY(arguments_.number("--io-timeout-ms", 100, UINT32_MAX,
-                                    trust_ == Trust::given_only ? daemon_io_timeout_ms : 30'000));
+    settings.lun.io_timeout = TRY(io_timeout_of(entry));
     settings.volume.notify = [](const std::string&) {};
     const auto datastore = TRY(pool_.open(TRY(address_of(entry)), settings));
     if (datastore->own() == nullptr)
@@ -84,7 +140,11 @@ Result<std::string> HostDisks::learn(const LunEntry& entry) {
 }
 
 Result<HostDisks::Way> HostDisks::way_to(const Layer& layer) {
-    std::vector<LunEntry> untried = config_.luns;
+    refresh_luns();
+    std::vector<LunEntry> untried = [&] {
+        const std::lock_guard lock(mutex_);
+        return luns_;
+    }();
     if (trust_ == Trust::recorded_too && !layer.lun.empty()) untried.push_back({layer.lun, ""});
     std::string problems;
     for (auto next = untried.begin();; ++next) {

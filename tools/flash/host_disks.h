@@ -45,6 +45,10 @@ private:
     };
 
     Result<LunAddress> address_of(const flash::LunEntry& entry) const;
+    Result<Duration> io_timeout_of(const flash::LunEntry& entry) const;
+    // Reads the LUNs' sections and passwords again, and passes any change on to their sessions.
+    void refresh_luns();
+    Result<> refresh(Way& way, const std::vector<flash::LunEntry>& entries) const;
     Result<std::string> learn(const flash::LunEntry& entry);
     Result<Way> way_to(const flash::Layer& layer);
     Result<> check_allowed(const std::string& path) const;
@@ -62,6 +66,9 @@ private:
 
     std::mutex mutex_;  // guards the rest
     Condition replay_ended_;
+    std::vector<flash::LunEntry> luns_;
+    Instant next_refresh_;
+    std::string refresh_problem_;
     uint64_t replays_asked_ = 0;
     uint64_t replays_ended_ = 0;
     std::map<std::string, Way> volumes_;   // by UUID

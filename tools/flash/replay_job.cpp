@@ -66,11 +66,12 @@ private:
         takeover_ =
             std::max(takeover_, way.datastore->own()->layout().superblock.timing().takeover());
         LunAddress address = TRY(disks_.address_of(way.entry));
-        if (!address.login.password.empty()) {
-            address.password_secret = fmt::format("chap{}", secrets_.size());
-            secrets_.push_back({{"qom-type", "secret"},
-                                {"id", address.password_secret},
-                                {"data", address.login.password}});
+        for (const auto& [chap, secret] :
+             {std::pair(&address.login.chap, &address.password_secret),
+              std::pair(&address.login.target_chap, &address.target_password_secret)}) {
+            if (chap->password.empty()) continue;
+            *secret = fmt::format("chap{}", secrets_.size());
+            secrets_.push_back({{"qom-type", "secret"}, {"id", *secret}, {"data", chap->password}});
         }
         return Json{{"driver", "vmfs-cluster"},
                     {"lun", address.text()},

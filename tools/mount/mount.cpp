@@ -16,6 +16,7 @@ Result<> run_mount(Runtime& runtime, const Arguments& arguments) {
     }
     const auto loop = runtime.start_loop("vmfs-mount");
     Places places(runtime, arguments);
+    places.settings.lun.io_timeout = guest_io_timeout;
     const auto datastore = TRY(places.datastore(arguments.text("LUN")));
     MountState state{*datastore, {runtime, *loop, *datastore}};
 

@@ -91,6 +91,14 @@ private:
         if (key == "peer.domain") return assign(config.host.candidates.back().domain, value);
         if (key == "lun.url") return assign(config.luns.back().url, value);
         if (key == "lun.password-file") return assign(config.luns.back().password_file, path);
+        if (key == "lun.target-password-file")
+            return assign(config.luns.back().target_password_file, path);
+        if (key == "lun.io-timeout-ms") {
+            const uint64_t timeout = parse_decimal(value).value_or(0);
+            if (timeout < 100 || timeout > UINT32_MAX)
+                return fail(Code::invalid, "io-timeout-ms is a whole number of at least 100");
+            return assign(config.luns.back().io_timeout_ms, timeout);
+        }
         if (section_.empty())
             return fail(Code::invalid, "a section such as [host] must come first");
         return fail(Code::invalid, "[{}] has no key '{}'", section_,

@@ -16,6 +16,8 @@ struct TlsFiles {
 struct LunEntry {
     std::string url;
     std::string password_file;
+    std::string target_password_file = {};
+    uint64_t io_timeout_ms = 0;  // 0 for the default
 };
 
 struct Config {

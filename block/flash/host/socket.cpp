@@ -128,6 +128,7 @@ bool Socket::await_input(Instant until) {
     if (watcher_ != &here) {
         stop_watching();
         watcher_ = &here;
+        here.add_user(weak_from_this());
         here.watch(fd_, shared_from_this(), false);
     }
     is_awaited_ = true;
@@ -137,6 +138,11 @@ bool Socket::await_input(Instant until) {
     // After a freeze, the timer may be heard before the socket.
     pollfd look{fd_, POLLIN};
     return !is_shut_ && (std::exchange(has_input_, false) || poll(&look, 1, 0) > 0);
+}
+
+void Socket::on_loop_end(Loop& loop) {
+    const std::lock_guard lock(mutex_);
+    if (watcher_ == &loop) stop_watching();
 }
 
 void Socket::on_ready(bool /*readable*/, bool /*writable*/) {

@@ -14,7 +14,9 @@ struct HostAndPort {
 // "host", "host:port", "[::1]" or "[::1]:port".
 Result<HostAndPort> split_address(std::string_view address);
 
-class Socket final : public SocketHandler, public std::enable_shared_from_this<Socket> {
+class Socket final : public SocketHandler,
+                     public Loop::User,
+                     public std::enable_shared_from_this<Socket> {
 public:
     static Result<std::shared_ptr<Socket>> connect(Runtime& runtime, const std::string& address,
                                                    Instant until);
@@ -36,6 +38,7 @@ public:
 
 private:
     void on_ready(bool readable, bool writable) override;
+    void on_loop_end(Loop& loop) override;
     void stop_watching();
 
     Runtime& runtime_;

@@ -14,15 +14,36 @@ namespace {
 
 class ContextLoop : public Loop {
 public:
-    explicit ContextLoop(AioContext* context) : context_(context) {}
+    explicit ContextLoop(AioContext* context, bool is_io_thread = false)
+        : context_(context), is_io_thread_(is_io_thread) {}
+
+    [[nodiscard]] bool is_io_thread() const override { return is_io_thread_; }
 
     void spawn(Job job) override {
-        const auto entry = [](void* opaque) {
-            const std::unique_ptr<Job> owned(static_cast<Job*>(opaque));
-            (*owned)();
+        struct Task {
+            ContextLoop& loop;
+            Job job;
         };
-        vmfs_host_spawn(context_, entry, new Job(std::move(job)));
+        const auto entry = [](void* opaque) {
+            std::unique_ptr<Task> task(static_cast<Task*>(opaque));
+            ContextLoop& loop = task->loop;
+            task->job();
+            task.reset();
+            loop.tasks_--;
+        };
+        tasks_++;
+        vmfs_host_spawn(context_, entry, new Task{*this, std::move(job)});
     }
+
+    // On the loop's thread, which polls no more if this returns true. It does unless a task is
+    // left.
+    bool end() {
+        if (tasks_ > 0) return false;
+        tell_users_of_end();
+        alarms_.reset();
+        return true;
+    }
+    using Loop::tell_users_of_end;
 
     void watch(int fd, std::shared_ptr<SocketHandler> handler, bool writable) override {
         const auto on_read = [](void* to) {
@@ -56,9 +77,11 @@ public:
 
 protected:
     AioContext* context_;
-    std::optional<Alarms> alarms_;
 
 private:
+    const bool is_io_thread_;
+    std::atomic<size_t> tasks_{0};
+    std::optional<Alarms> alarms_;
     std::mutex mutex_;
     std::map<int, std::shared_ptr<SocketHandler>> handlers_;
 };
@@ -83,27 +106,15 @@ public:
         vmfs_host_join_thread(thread_);
     }
 
-    void spawn(Job job) override {
-        tasks_++;
-        ContextLoop::spawn([this, work = std::move(job)]() mutable {
-            work();
-            work = nullptr;
-            tasks_--;
-        });
-    }
-
 private:
     // Called on the loop's thread, before each poll.
     static bool finished(void* opaque) {
         auto* loop = static_cast<ThreadLoop*>(opaque);
         last_loop = {vmfs_host_context(), loop};
-        if (!loop->stopping_ || loop->tasks_ > 0) return false;
-        loop->alarms_.reset();
-        return true;
+        return loop->stopping_ && loop->end();
     }
 
     std::atomic<bool> stopping_{false};
-    std::atomic<size_t> tasks_{0};
     VmfsHostThread* thread_;
 };
 
@@ -116,8 +127,9 @@ public:
         AioContext* context = vmfs_host_context();
         if (last_loop.context != context) {
             const std::lock_guard lock(mutex_);
-            const auto [entry, added] = borrowed_.try_emplace(context, context);
-            if (added) vmfs_host_keep_context(context);
+            const bool is_io_thread = !vmfs_host_is_main_context(context);
+            const auto [entry, added] = borrowed_.try_emplace(context, context, is_io_thread);
+            if (added && is_io_thread) vmfs_host_keep_context(give_back);
             last_loop = {context, &entry->second};
         }
         return *last_loop.loop;
@@ -148,6 +160,20 @@ public:
     }
 
 private:
+    // For an IOThread that is ending. A task that it has left behind keeps the loop for good.
+    static bool give_back(AioContext* context) {
+        auto& self = static_cast<QemuRuntime&>(runtime());
+        ContextLoop& loop = self.current_loop();
+        if (!loop.end()) {
+            loop.tell_users_of_end();
+            return false;
+        }
+        last_loop = {};
+        const std::lock_guard lock(self.mutex_);
+        self.borrowed_.erase(context);
+        return true;
+    }
+
     std::mutex mutex_;
     std::map<AioContext*, ContextLoop> borrowed_;  // QEMU's own contexts
 };

@@ -27,6 +27,9 @@ typedef struct VmfsNodeOptions {
     const char *initiator_name;
     const char *user;
     const char *password_secret;
+    const char *target_user;
+    const char *target_password_secret;
+    const char *header_digest;
     const char *member_name;
     uint32_t io_timeout_ms;
     uint64_t mapping_cache_size;
@@ -47,13 +50,37 @@ typedef enum VmfsProvision {
     VMFS_PROVISION_ZEROED,
 } VmfsProvision;
 
+/* What an open does about a holder whose heartbeat has stopped. */
+typedef enum VmfsIfSilent {
+    VMFS_IF_SILENT_WAIT,
+    /* Wait, but call vmfs_cluster_look_ahead() first. */
+    VMFS_IF_SILENT_LOOK_AHEAD,
+    /* Succeed, and take over in the background. An outage fails the open. */
+    VMFS_IF_SILENT_DEFER,
+} VmfsIfSilent;
+
+#include "exit.h"
+
 int vmfs_split_url(const char *url, char **lun, char **path, char **error);
 
 /* These wait for a bounded time, in a coroutine or on a plain thread. */
 int vmfs_node_create(const VmfsNodeOptions *options, uint64_t size,
                      VmfsProvision provision, char **error);
 int vmfs_node_open(const VmfsNodeOptions *options, VmfsAccess access,
-                   bool inactive, VmfsNode **node, char **error);
+                   bool inactive, VmfsIfSilent if_silent, VmfsNode **node,
+                   char **error);
+/* For a node whose takeover was deferred. Its other calls wait by themselves.
+ */
+bool vmfs_node_was_lock_deferred(VmfsNode *node);
+int vmfs_node_await_lock(VmfsNode *node, char **error);
+/* Fails within a few seconds unless the node's LUN answers. */
+int vmfs_node_check_reachable(VmfsNode *node, char **error);
+/*
+ * Applies what differs from the node's own options to all nodes of its volume:
+ * the portals, the login and the I/O timeout.
+ */
+int vmfs_node_reopen(VmfsNode *node, const VmfsNodeOptions *options,
+                     char **error);
 int vmfs_node_close(VmfsNode *node, char **error);
 int vmfs_node_delete(VmfsNode *node, char **error);
 int vmfs_node_set_access(VmfsNode *node, VmfsAccess access, char **error);
@@ -67,9 +94,15 @@ int vmfs_nodes_snapshot(VmfsNode *const *nodes, const char *const *paths,
                         size_t count, char **error);
 int vmfs_node_revert(VmfsNode *node, const char *snapshot, char **error);
 
-/* A node's volume, for one of the three calls below. Each of them frees it. */
+/* A node's volume, for one of the five calls below. Each of them frees it. */
 typedef struct VmfsVolume VmfsVolume;
 VmfsVolume *vmfs_node_volume(VmfsNode *node);
+/* Joins a volume early, and starts to watch its members. NULL on failure. */
+VmfsVolume *vmfs_volume_watch(const VmfsNodeOptions *options);
+void vmfs_volume_free(VmfsVolume *volume);
+/* Of @changes, it takes what is given of the portals, login and timeout. */
+int vmfs_volume_set_login(VmfsVolume *volume, const VmfsNodeOptions *changes,
+                          char **error);
 int vmfs_volume_remove(VmfsVolume *volume, const char *path, char **error);
 /* @add may be NULL. */
 int vmfs_volume_grow(VmfsVolume *volume, const char *add, bool force,
@@ -153,6 +186,7 @@ char *vmfs_nodes_report(VmfsNode *const *nodes, const char *const *node_names,
 /* The driver provides these. The events may come from any thread. */
 int vmfs_cluster_find_secret(const char *id, char **password, char **error);
 const char *vmfs_cluster_default_member_name(void);
+void vmfs_cluster_look_ahead(void);
 void vmfs_cluster_lease_changed(const char *lun, const char *state,
                                 const char *reason);
 void vmfs_cluster_space_changed(const char *lun, bool low, uint64_t free_bytes,

@@ -5,13 +5,11 @@
 #include "block/aio-wait.h"
 #include "block/block-io.h"
 #include "block/block_int.h"
-#include "block/qdict.h"
+#include "monitor/monitor.h"
 #include "qapi/error.h"
-#include "qapi/qapi-visit-vmfs-cluster-options.h"
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "qemu/module.h"
-#include "qemu/units.h"
 #include "qobject/qdict.h"
 #include "driver.h"
 
@@ -50,82 +48,15 @@ int vmfs_cluster_call(VmfsClusterCall call, Error **errp)
 
 static int vmfs_cluster_do_open(VmfsClusterCall *call)
 {
-    return vmfs_node_open(call->opaque, call->s->access, call->s->inactive,
-                          &call->s->node, &call->error);
+    BDRVVmfsClusterState *s = call->s;
+
+    return vmfs_node_open(call->opaque, s->access, s->inactive, s->if_silent,
+                          &s->node, &call->error);
 }
 
 static int vmfs_cluster_do_close(VmfsClusterCall *call)
 {
     return vmfs_node_close(call->s->node, &call->error);
-}
-
-static void vmfs_cluster_parse_filename(const char *filename, QDict *options,
-                                        Error **errp)
-{
-    char *lun, *path, *error;
-
-    if (qdict_haskey(options, "lun") || qdict_haskey(options, "path")) {
-        error_setg(errp, "give either a vmfs: URL, or lun and path");
-        return;
-    }
-    if (vmfs_cluster_error(vmfs_split_url(filename, &lun, &path, &error),
-                           &error, errp) < 0) {
-        return;
-    }
-    qdict_put_str(options, "lun", lun);
-    qdict_put_str(options, "path", path);
-    free(lun);
-    free(path);
-}
-
-VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location)
-{
-    const char **portals =
-        g_new0(const char *, QAPI_LIST_LENGTH(location->portals) + 1);
-    size_t count = 0;
-
-    for (strList *portal = location->portals; portal; portal = portal->next) {
-        portals[count++] = portal->value;
-    }
-    return (VmfsNodeOptions){
-        .lun = location->lun,
-        .path = location->path,
-        .portals = portals,
-        .initiator_name = location->initiator_name,
-        .user = location->user,
-        .password_secret = location->password_secret,
-        .unmap_rate = 256 * MiB,
-        .low_space_percent = 10,
-    };
-}
-
-static VmfsClusterOptions *vmfs_cluster_take_options(QDict *options,
-                                                     Error **errp)
-{
-    Visitor *v = qobject_input_visitor_new_flat_confused(options, errp);
-    VmfsClusterOptions *opts = NULL;
-
-    if (!v) {
-        return NULL;
-    }
-    visit_type_VmfsClusterOptions(v, NULL, &opts, errp);
-    visit_free(v);
-    while (opts && qdict_size(options)) {
-        qdict_del(options, qdict_first(options)->key);
-    }
-    if (opts && opts->has_io_timeout_ms && opts->io_timeout_ms < 100) {
-        error_setg(errp, "io-timeout-ms must be at least 100");
-        g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
-    }
-    if (opts && opts->unmap_rate && opts->unmap_rate < MiB) {
-        error_setg(errp, "unmap-rate must be 0, or at least 1M");
-        g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
-    }
-    if (opts && opts->low_space_percent > 100) {
-        error_setg(errp, "low-space-percent must be at most 100");
-        g_clear_pointer(&opts, qapi_free_VmfsClusterOptions);
-    }
-    return opts;
 }
 
 static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
@@ -140,20 +71,13 @@ static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
     if (!opts) {
         return -EINVAL;
     }
-    node_options = vmfs_cluster_locate(qapi_VmfsClusterOptions_base(opts));
-    node_options.member_name = opts->member_name;
-    node_options.io_timeout_ms = opts->io_timeout_ms;
-    node_options.mapping_cache_size =
-        opts->has_mapping_cache_size ? MAX(opts->mapping_cache_size, 1) : 0;
-
-    if (opts->has_unmap_rate) {
-        node_options.unmap_rate = opts->unmap_rate;
-    }
-    if (opts->has_low_space_percent) {
-        node_options.low_space_percent = opts->low_space_percent;
-    }
-
+    node_options = vmfs_cluster_node_options(opts);
     s->bs = bs;
+    if (monitor_cur()) {
+        s->if_silent = VMFS_IF_SILENT_DEFER;
+    } else if (vmfs_cluster_has_monitor()) {
+        s->if_silent = VMFS_IF_SILENT_LOOK_AHEAD;
+    }
     s->inactive = flags & BDRV_O_INACTIVE;
     if (bs->force_share) {
         s->access = VMFS_ACCESS_PEEK;
@@ -176,7 +100,8 @@ static int vmfs_cluster_open(BlockDriverState *bs, QDict *options, int flags,
         BDRV_REQ_FUA | BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
     bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
     QTAILQ_INSERT_TAIL(&vmfs_cluster_nodes, s, next);
-    if (!s->inactive) {
+    s->opened_unlocked = vmfs_node_was_lock_deferred(s->node);
+    if (!s->inactive && !s->opened_unlocked) {
         vmfs_cluster_load_bitmaps(bs);
     }
     return 0;
@@ -254,8 +179,11 @@ static char *vmfs_cluster_dirname(BlockDriverState *bs, Error **errp)
 }
 
 static const char *const vmfs_cluster_strong_opts[] = {
-    "lun", "path", "portals.", "initiator-name", "user", "password-secret",
-    NULL,
+    "lun",           "path",
+    "portals.",      "initiator-name",
+    "user",          "password-secret",
+    "target-user",   "target-password-secret",
+    "header-digest", NULL,
 };
 
 static BlockDriver bdrv_vmfs_cluster = {
@@ -264,6 +192,7 @@ static BlockDriver bdrv_vmfs_cluster = {
     .instance_size = sizeof(BDRVVmfsClusterState),
     .create_opts = &vmfs_cluster_create_opts,
     .strong_runtime_opts = vmfs_cluster_strong_opts,
+    .mutable_opts = vmfs_cluster_mutable_opts,
 
     .bdrv_parse_filename = vmfs_cluster_parse_filename,
     .bdrv_open = vmfs_cluster_open,
@@ -275,7 +204,7 @@ static BlockDriver bdrv_vmfs_cluster = {
 
     .bdrv_reopen_prepare = vmfs_cluster_reopen_prepare,
     .bdrv_reopen_commit_post = vmfs_cluster_reopen_end,
-    .bdrv_reopen_abort = vmfs_cluster_reopen_end,
+    .bdrv_reopen_abort = vmfs_cluster_reopen_abort,
     .bdrv_check_perm = vmfs_cluster_check_perm,
     .bdrv_set_perm = vmfs_cluster_set_perm,
     .bdrv_inactivate = vmfs_cluster_inactivate,

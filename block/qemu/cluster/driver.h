@@ -14,6 +14,9 @@ typedef struct BDRVVmfsClusterState {
     /* What the node has, or takes when it is activated. */
     VmfsAccess access;
     bool inactive;
+    VmfsIfSilent if_silent;
+    /* Its size was read before a takeover had ended. */
+    bool opened_unlocked;
     /* The lock's when the node last gave it up, or 0. */
     uint64_t generation;
     QTAILQ_ENTRY(BDRVVmfsClusterState) next;
@@ -42,8 +45,21 @@ typedef struct VmfsClusterCall {
 /* The main loop's other disks go on while this one waits, for a lock say. */
 int vmfs_cluster_call(VmfsClusterCall call, Error **errp);
 
-/* The result borrows from @location; free its portals with g_free(). */
+/* options.c */
+extern const char *const vmfs_cluster_mutable_opts[];
+void vmfs_cluster_parse_filename(const char *filename, QDict *options,
+                                 Error **errp);
+/* The first empties @options, and the second passes over the generic ones. */
+VmfsClusterOptions *vmfs_cluster_take_options(QDict *options, Error **errp);
+VmfsClusterOptions *vmfs_cluster_pick_options(QDict *options, Error **errp);
+bool vmfs_cluster_check_timeout(bool is_given, uint32_t ms, Error **errp);
+/* Each result borrows from the argument; free the portals with g_free(). */
+const char **vmfs_cluster_portal_list(strList *list);
 VmfsNodeOptions vmfs_cluster_locate(VmfsClusterLocation *location);
+VmfsNodeOptions vmfs_cluster_node_options(VmfsClusterOptions *opts);
+/* Gives an open node the mutable ones among all these. */
+int vmfs_cluster_apply_options(BlockDriverState *bs, QDict *options,
+                               Error **errp);
 
 /* create.c */
 extern QemuOptsList vmfs_cluster_create_opts;
@@ -71,6 +87,7 @@ void GRAPH_RDLOCK vmfs_cluster_set_perm(BlockDriverState *bs, uint64_t perm,
 int vmfs_cluster_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
                                 Error **errp);
 void vmfs_cluster_reopen_end(BDRVReopenState *state);
+void vmfs_cluster_reopen_abort(BDRVReopenState *state);
 int GRAPH_RDLOCK vmfs_cluster_inactivate(BlockDriverState *bs);
 void coroutine_fn GRAPH_RDLOCK
 vmfs_cluster_co_invalidate_cache(BlockDriverState *bs, Error **errp);

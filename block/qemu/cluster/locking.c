@@ -8,6 +8,7 @@
 #include "qapi/error.h"
 #include "qapi/qapi-commands-block-core.h"
 #include "qemu/error-report.h"
+#include "qobject/qdict.h"
 #include "driver.h"
 
 /* Null in the programs that have no monitor. */
@@ -96,10 +97,43 @@ static void GRAPH_RDLOCK vmfs_cluster_relax(BlockDriverState *bs)
     }
 }
 
+/*
+ * A format reads its file's size and metadata as it opens, so it cannot be had
+ * before a takeover that is still under way has ended.
+ */
+static int GRAPH_RDLOCK vmfs_cluster_lock_for_format(BlockDriverState *bs,
+                                                     Error **errp)
+{
+    BDRVVmfsClusterState *s = bs->opaque;
+    bool has_format = false;
+    char *error;
+    BdrvChild *c;
+    int ret;
+
+    QLIST_FOREACH (c, &bs->parents, next_parent) {
+        BlockDriverState *parent = c->klass->parent_is_bds ? c->opaque : NULL;
+
+        has_format |= parent && parent->drv && !parent->drv->is_filter &&
+                      strcmp(parent->drv->format_name, "raw") != 0;
+    }
+    if (!has_format || !s->opened_unlocked) {
+        return 0;
+    }
+    ret =
+        vmfs_cluster_error(vmfs_node_await_lock(s->node, &error), &error, errp);
+    if (ret == 0) {
+        s->opened_unlocked = false;
+        bs->total_sectors =
+            DIV_ROUND_UP(vmfs_node_size(s->node), BDRV_SECTOR_SIZE);
+    }
+    return ret;
+}
+
 int GRAPH_RDLOCK vmfs_cluster_check_perm(BlockDriverState *bs, uint64_t perm,
                                          uint64_t shared, Error **errp)
 {
-    int ret = vmfs_cluster_check_users(bs, errp);
+    int ret = vmfs_cluster_lock_for_format(bs, errp)
+                  ?: vmfs_cluster_check_users(bs, errp);
 
     if (ret < 0 || !vmfs_cluster_perm_writes(perm)) {
         return ret;
@@ -116,16 +150,42 @@ void GRAPH_RDLOCK vmfs_cluster_set_perm(BlockDriverState *bs, uint64_t perm,
     }
 }
 
+static void vmfs_cluster_restore_options(BlockDriverState *bs)
+{
+    Error *err = NULL;
+
+    if (vmfs_cluster_apply_options(bs, bs->options, &err) < 0) {
+        warn_report_err(err);
+    }
+}
+
 int vmfs_cluster_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
                                 Error **errp)
 {
+    int ret = vmfs_cluster_apply_options(state->bs, state->options, errp);
+
+    if (ret < 0) {
+        return ret;
+    }
+    /* QEMU refuses a change to any option that is left. */
+    for (const char *const *name = vmfs_cluster_mutable_opts; *name; name++) {
+        qdict_del(state->options, *name);
+    }
     if (!(state->flags & BDRV_O_RDWR)) {
-        return vmfs_cluster_store_bitmaps(state->bs, errp);
+        ret = vmfs_cluster_store_bitmaps(state->bs, errp);
+    } else if (vmfs_cluster_always_writes(state->flags)) {
+        ret = vmfs_cluster_set_writing(state->bs->opaque, true, errp);
     }
-    if (!vmfs_cluster_always_writes(state->flags)) {
-        return 0;
+    if (ret < 0) {
+        vmfs_cluster_restore_options(state->bs);
     }
-    return vmfs_cluster_set_writing(state->bs->opaque, true, errp);
+    return ret;
+}
+
+void vmfs_cluster_reopen_abort(BDRVReopenState *state)
+{
+    vmfs_cluster_restore_options(state->bs);
+    vmfs_cluster_reopen_end(state);
 }
 
 /* After a commit or an abort alike, the node's flags say what it needs. */

@@ -123,6 +123,37 @@ void coroutine_fn qmp_vmfs_cluster_grow(const char *node_name, const char *add,
     }
 }
 
+void coroutine_fn qmp_vmfs_cluster_set_login(VmfsClusterLoginChange *change,
+                                             Error **errp)
+{
+    g_autofree const char **portals = NULL;
+    VmfsVolume *volume;
+    VmfsNodeOptions changes;
+    char *error;
+
+    if (!vmfs_cluster_check_timeout(change->has_io_timeout_ms,
+                                    change->io_timeout_ms, errp)) {
+        return;
+    }
+    volume = vmfs_cluster_co_volume(change->node_name, errp);
+    if (!volume) {
+        return;
+    }
+    if (change->has_portals) {
+        portals = vmfs_cluster_portal_list(change->portals);
+    }
+    changes = (VmfsNodeOptions){
+        .portals = portals,
+        .user = change->user,
+        .password_secret = change->password_secret,
+        .target_user = change->target_user,
+        .target_password_secret = change->target_password_secret,
+        .io_timeout_ms = change->io_timeout_ms,
+    };
+    vmfs_cluster_error(vmfs_volume_set_login(volume, &changes, &error), &error,
+                       errp);
+}
+
 VmfsClusterUsage *coroutine_fn
 qmp_query_vmfs_cluster_usage(const char *node_name, Error **errp)
 {

@@ -109,6 +109,22 @@ static int vmfs_cluster_flush_nodes(GPtrArray *nodes, Error **errp)
     return 0;
 }
 
+/* A drain keeps the big lock until every request has ended, of any node. */
+static int vmfs_cluster_check_all_reachable(Error **errp)
+{
+    BDRVVmfsClusterState *s;
+
+    QTAILQ_FOREACH (s, &vmfs_cluster_nodes, next) {
+        char *error;
+        int ret = vmfs_node_check_reachable(s->node, &error);
+
+        if (vmfs_cluster_error(ret, &error, errp) < 0) {
+            return ret;
+        }
+    }
+    return 0;
+}
+
 static int vmfs_cluster_do_snapshot(VmfsClusterCall *call)
 {
     const VmfsClusterSnapshots *all = call->opaque;
@@ -136,6 +152,9 @@ void qmp_vmfs_cluster_snapshot(VmfsClusterSnapshotList *snapshots, Error **errp)
         vmfs_cluster_collect_above(bs, involved);
         g_ptr_array_add(nodes, vmfs_cluster_node(bs));
         g_ptr_array_add(paths, snapshots->value->path);
+    }
+    if (vmfs_cluster_check_all_reachable(errp) < 0) {
+        return;
     }
     bdrv_drain_all_begin();
     if (vmfs_cluster_flush_nodes(involved, errp) == 0) {
@@ -204,6 +223,9 @@ void qmp_vmfs_cluster_revert(const char *node_name, const char *snapshot,
     BlockDriverState *file;
     int ret = -ENOENT;
 
+    if (vmfs_cluster_check_all_reachable(errp) < 0) {
+        return;
+    }
     bdrv_graph_rdlock_main_loop();
     file = vmfs_cluster_find(node_name, errp);
     if (file) {

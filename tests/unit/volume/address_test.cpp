@@ -11,9 +11,26 @@ TEST(an_iscsi_address_reads_back_from_its_own_text) {
         parse_lun("iscsi://me@[::1]:3261/iqn.2001-05.x:y/7?portal=b&initiator-name=iqn.a%26b"));
     CHECK_EQ(address.name(), "iscsi://[::1]:3261/iqn.2001-05.x:y/7");
     const LunAddress again = MUST(parse_lun(address.text()));
-    CHECK_EQ(again.login.user, "me");
+    CHECK_EQ(again.login.chap.user, "me");
     CHECK_EQ(again.login.initiator, "iqn.a&b");
     CHECK_EQ(again.portals.at(1).text(), "b:3260");
+}
+
+TEST(a_portal_may_have_a_target_name_and_number_of_its_own) {
+    LunAddress address =
+        MUST(parse_lun("iscsi://a/iqn.x:a/7?portal=b/iqn.x:b/7&portal=c:9/iqn.x:a/7"
+                       "&target-user=array&header-digest=crc32c"));
+    MUST(address.set("portal", "iscsi://[::1]/iqn.x:d/3"));
+    const LunAddress again = MUST(parse_lun(address.text()));
+    CHECK(again.portals == address.portals && again.login == address.login);
+    CHECK_EQ(again.portals.at(2).text(), "c:9");
+    CHECK_EQ(again.portals.at(3).text(), "[::1]:3260/iqn.x:d/3");
+    CHECK_EQ(address.neighbour("iqn.x:a", 8).text(),
+             "iscsi://a:3260/iqn.x:a/8?target-user=array&header-digest=crc32c"
+             "&portal=b:3260/iqn.x:b/8&portal=c:9");
+    CHECK_FAILS(address.set("portal", "b/iqn.x:b"), Code::invalid, "is not a portal");
+    CHECK_FAILS(address.set("portal", "me:sesame@b/iqn.x:b/1"), Code::invalid, "password-secret");
+    CHECK_FAILS(address.set("header-digest", "md5"), Code::invalid, "crc32c");
 }
 
 TEST(a_file_lun_may_have_odd_characters_in_its_name) {

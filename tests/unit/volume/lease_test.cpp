@@ -91,11 +91,13 @@ TEST(an_evicted_session_stays_shut_out_after_the_last_member_has_left) {
     on_volume({.size = 64 * MiB}, {.fencing = Fencing::array}, [](Rig& rig) {
         const Peer victim = rig.peer();
         MUST(victim->join());
-        const auto stuck = MUST(victim->lun().run({Op::test}, victim->lun().bounded())).route;
+        Patience patience(rig.process, 1h, 1s);
+        const auto stuck = MUST(rig.array.paths_for(rig.host())[0]->connect({1}, patience));
+        CHECK(stuck->execute({.op = Op::register_key, .key = victim->lun().fencing_key()}, patience)
+                  .good());
         victim->member()->abandon({Code::io, "it is under test"});
         CHECK_EQ(MUST(rig.peer()->recover()).size(), 1);
-        Patience patience(rig.process, 1s, 1s);
-        CHECK_EQ(stuck.session->execute({Op::write, 128 * KiB, Buffer(512)}, patience).outcome,
+        CHECK_EQ(stuck->execute({Op::write, 128 * KiB, Buffer(512)}, patience).outcome,
                  Outcome::conflict);
         MUST(format_array(rig.array, rig.host(), {.force = true}));
     });

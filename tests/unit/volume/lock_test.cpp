@@ -86,9 +86,11 @@ TEST(joining_and_listing_a_crowded_volume_take_few_commands_and_free_the_slots_o
             rig.array.commands.clear();
             work();
             rig.process.sleep(5s);
-            return rig.array.commands[Op::read];
+            // Each heartbeat is a read and a write.
+            return static_cast<int64_t>(rig.array.commands[Op::read] -
+                                        rig.array.commands[Op::write]);
         };
-        const uint64_t idle = reads_for([] {});
+        const int64_t idle = reads_for([] {});
         const auto join = [&] { MUST(crowd.emplace_back(rig.peer())->join()); };
         CHECK(reads_for(join) < idle + 40);
         const auto list = [&] { CHECK_EQ(MUST(crowd[0]->members(true)).size(), 501); };

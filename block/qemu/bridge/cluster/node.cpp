@@ -5,6 +5,7 @@
 
 #include "base/machine.h"
 #include "base/text.h"
+#include "qemu/bridge/cluster/login.h"
 #include "qemu/bridge/qemu_runtime.h"
 
 namespace vmfs::qemu {
@@ -32,34 +33,40 @@ IoVector vector_of(VmfsHostVector data) {
     return {{data.parts, static_cast<size_t>(data.count)}, 0, data.bytes};
 }
 
+Result<> await_lock(VmfsNode* node) {
+    File* file = node->current().file;
+    return file != nullptr ? file->await_lock() : Result<>();
+}
+
+Result<> check_reachable(Datastore& datastore) {
+    const auto answer =
+        datastore.own() != nullptr ? datastore.own()->check_reachable() : Result<>();
+    // The command itself says what it makes of any other trouble.
+    if (answer || answer.error().code == Code::corrupt || answer.error().code == Code::stale)
+        return {};
+    return fail(answer.error().code, "{}; nothing was done, so try again later",
+                answer.error().message);
+}
+
 Result<File*> writable_file(VmfsNode* node) {
     TRY(node->current().datastore->writable(node->path));
+    TRY(await_lock(node));
     return node->current().file;
 }
 
 namespace {
+
+std::atomic<bool> is_exiting{false};
 
 DatastorePool& pool() {
     static auto* const instance = new DatastorePool(runtime());
     return *instance;
 }
 
-Result<> find_password(LunAddress& address) {
-    if (address.password_secret.empty()) return {};
-    char* text = nullptr;
-    const int found = vmfs_cluster_find_secret(address.password_secret.c_str(), &text, &text);
-    const std::unique_ptr<char, void (*)(void*)> owned(text, std::free);
-    if (found < 0) return fail(Code::invalid, "{}", text);
-    // A secret that comes from a file has that file's last newline.
-    address.login.password = text;
-    address.login.password.erase(address.login.password.find_last_not_of("\r\n") + 1);
-    return {};
-}
-
 DatastoreSettings settings_for(const VmfsNodeOptions& options, const std::string& lun) {
     DatastoreSettings settings;
-    if (options.io_timeout_ms != 0)
-        settings.lun.io_timeout = std::chrono::milliseconds(options.io_timeout_ms);
+    settings.lun.io_timeout = io_timeout_of(options);
+    settings.lun.is_exiting = &is_exiting;
     if (options.mapping_cache_size != 0)
         settings.volume.mapping_cache_size = options.mapping_cache_size;
     settings.volume.member = {
@@ -90,23 +97,16 @@ DatastoreSettings settings_for(const VmfsNodeOptions& options, const std::string
     return settings;
 }
 
-Result<> connect(VmfsNode& node, const VmfsNodeOptions& options, bool is_for_writing) {
-    LunAddress& address = node.address = TRY(parse_lun(options.lun));
-    for (const char* const* portal = options.portals; portal != nullptr && *portal != nullptr;
-         portal++) {
-        TRY(address.set("portal", *portal));
-    }
-    for (const auto& [name, value] :
-         {std::pair("initiator-name", options.initiator_name), std::pair("user", options.user),
-          std::pair("password-secret", options.password_secret)}) {
-        if (value != nullptr) TRY(address.set(name, value));
-    }
-    TRY(find_password(address));
+Result<> connect(VmfsNode& node, const VmfsNodeOptions& options, bool is_for_writing,
+                 bool fails_in_outage = false) {
+    const LunAddress& address = node.address = TRY(address_of(options));
     node.path = options.path;
     if (!node.path.starts_with('/')) TRY(VolumePath::parse(node.path));
     node.settings = settings_for(options, address.name());
     node.settings.is_for_writing = is_for_writing;
-    node.datastore = TRY(pool().open(address, node.settings));
+    DatastoreSettings settings = node.settings;
+    settings.fails_in_outage = fails_in_outage;
+    node.datastore = TRY(pool().open(address, settings));
     if (node.datastore->own() != nullptr) node.path = TRY(VolumePath::parse(node.path)).text();
     return {};
 }
@@ -121,7 +121,34 @@ Provision provision_for(VmfsProvision provision) {
     return std::array{Provision::thin, Provision::thick, Provision::zeroed}.at(provision);
 }
 
-Result<> open_store(VmfsNode& node, VmfsAccess access, bool inactive) {
+Result<std::unique_ptr<File>> open_file(Volume& volume, const VolumePath& path, LockMode mode,
+                                        VmfsIfSilent if_silent) {
+    const auto open = [&](LockMode how, Duration longest_wait = Duration::max()) {
+        return volume.open_file(path, how, Volume::IfStale::open, longest_wait);
+    };
+    if (if_silent == VMFS_IF_SILENT_WAIT) return open(mode);
+    if (if_silent == VMFS_IF_SILENT_LOOK_AHEAD) {
+        if (auto file = open(mode, 0s); !failed_with(file, Code::owner_silent)) return file;
+        vmfs_cluster_look_ahead();
+        return open(mode);
+    }
+    // By then a living holder has shown itself, and the open is refused.
+    const Timing timing = volume.layout().superblock.timing();
+    if (auto file = open(mode, timing.overdue() + timing.poll());
+        !failed_with(file, Code::owner_silent))
+        return file;
+    // QEMU needs a file's notes and bitmaps as it opens it, and they are true only under the lock.
+    auto file = TRY(open(LockMode::free));
+    if (!TRY(file->notes()).empty() || !TRY(file->bitmaps(false)).empty()) {
+        TRY(file->close());
+        return open(mode);
+    }
+    file->lock_later(mode);
+    return file;
+}
+
+Result<> open_store(VmfsNode& node, VmfsAccess access, bool inactive,
+                    VmfsIfSilent if_silent = VMFS_IF_SILENT_WAIT) {
     if (access >= VMFS_ACCESS_WRITE) TRY(node.datastore->writable(node.path));
     Volume* volume = node.datastore->own();
     if (volume == nullptr) {
@@ -129,8 +156,8 @@ Result<> open_store(VmfsNode& node, VmfsAccess access, bool inactive) {
         return {};
     }
     const LockMode mode = mode_for(*volume, access);
-    auto file = TRY(volume->open_file(TRY(VolumePath::parse(node.path)),
-                                      inactive ? LockMode::free : mode, Volume::IfStale::open));
+    auto file = TRY(open_file(*volume, TRY(VolumePath::parse(node.path)),
+                              inactive ? LockMode::free : mode, if_silent));
     // Joining now keeps it out of the migration's downtime.
     if (inactive && mode != LockMode::free) TRY(volume->join());
     // QEMU's padding would round up the size of a file that does not end on a sector.
@@ -146,8 +173,11 @@ Result<> renew_membership(VmfsNode& node) {
     if (node.datastore->own()->lun().lease().not_revoked()) return {};
     if (node.file->lock_mode() != LockMode::free)
         return node.datastore->own()->lun().lease().not_revoked();
-    std::unique_ptr<VmfsNode> next(new VmfsNode{node.address, node.settings, node.path});
-    next->datastore = TRY(pool().open(node.address, node.settings));
+    // The login may have changed since the node was opened.
+    std::unique_ptr<VmfsNode> next(
+        new VmfsNode{*node.datastore->address(), node.settings, node.path});
+    next->address.span = node.address.span;
+    next->datastore = TRY(pool().open(next->address, node.settings));
     TRY(open_store(*next, VMFS_ACCESS_PEEK, true));
     if (next->file == nullptr || next->file->id() != node.file->id()) {
         return fail(Code::stale, "{} has been replaced by another file", node.path);
@@ -170,6 +200,12 @@ Result<> create(const VmfsNodeOptions& options, uint64_t size, Provision provisi
     return file->close();
 }
 
+template <typename Send>
+int request(VmfsNode* node, Send send) {
+    if (const auto locked = await_lock(node); !locked) return request_failed(*node, locked.error());
+    return request_outcome(node, send(*node->current().store));
+}
+
 }  // namespace
 }  // namespace vmfs::qemu
 
@@ -189,14 +225,41 @@ int vmfs_node_create(const VmfsNodeOptions* options, uint64_t size, VmfsProvisio
     return to_c(create(*options, size, provision_for(provision)), error);
 }
 
+void vmfs_expect_exit(void) {
+    is_exiting = true;
+}
+
 int vmfs_node_open(const VmfsNodeOptions* options, VmfsAccess access, bool inactive,
-                   VmfsNode** node, char** error) {
+                   VmfsIfSilent if_silent, VmfsNode** node, char** error) {
     auto opened = std::make_unique<VmfsNode>();
-    const auto result = connect(*opened, *options, access >= VMFS_ACCESS_WRITE).and_then([&] {
-        return open_store(*opened, access, inactive);
-    });
+    const auto result =
+        connect(*opened, *options, access >= VMFS_ACCESS_WRITE, if_silent == VMFS_IF_SILENT_DEFER)
+            .and_then([&] { return open_store(*opened, access, inactive, if_silent); });
     if (result) *node = opened.release();
     return to_c(result, error);
+}
+
+VmfsVolume* vmfs_volume_watch(const VmfsNodeOptions* options) {
+    VmfsNode node;
+    if (!connect(node, *options, false) || node.datastore->own() == nullptr) return nullptr;
+    node.datastore->own()->start_watching();
+    return new VmfsVolume{node.datastore, node.path};
+}
+
+void vmfs_volume_free(VmfsVolume* volume) {
+    delete volume;
+}
+
+bool vmfs_node_was_lock_deferred(VmfsNode* node) {
+    return node->current().file != nullptr && node->current().file->was_lock_deferred();
+}
+
+int vmfs_node_await_lock(VmfsNode* node, char** error) {
+    return to_c(await_lock(node), error);
+}
+
+int vmfs_node_check_reachable(VmfsNode* node, char** error) {
+    return to_c(check_reachable(*node->current().datastore), error);
 }
 
 int vmfs_node_close(VmfsNode* node, char** error) {
@@ -220,16 +283,20 @@ int vmfs_node_set_access(VmfsNode* node, VmfsAccess access, char** error) {
 }
 
 int vmfs_node_inactivate(VmfsNode* node, char** error) {
-    return node->current().file != nullptr ? to_c(node->current().file->hand_over(), error) : 0;
+    if (node->current().file == nullptr) return 0;
+    return to_c(await_lock(node).and_then([&] { return node->current().file->hand_over(); }),
+                error);
 }
 
 int vmfs_node_activate(VmfsNode* node, VmfsAccess access, char** error) {
     if (node->current().file == nullptr)
         return access >= VMFS_ACCESS_WRITE ? vmfs_node_set_access(node, access, error) : 0;
-    return to_c(renew_membership(node->current()).and_then([&] {
-        return node->current().file->activate(mode_for(*node->current().datastore->own(), access));
-    }),
-                error);
+    return to_c(
+        await_lock(node).and_then([&] { return renew_membership(node->current()); }).and_then([&] {
+            return node->current().file->activate(
+                mode_for(*node->current().datastore->own(), access));
+        }),
+        error);
 }
 
 int vmfs_node_truncate(VmfsNode* node, uint64_t size, VmfsProvision provision, char** error) {
@@ -241,13 +308,13 @@ int vmfs_node_truncate(VmfsNode* node, uint64_t size, VmfsProvision provision, c
 }
 
 int vmfs_node_read(VmfsNode* node, uint64_t offset, VmfsHostVector data) {
-    return request_outcome(node, node->current().store->read(offset, vector_of(data)));
+    return request(node, [&](ByteStore& store) { return store.read(offset, vector_of(data)); });
 }
 
 int vmfs_node_write(VmfsNode* node, uint64_t offset, VmfsHostVector data, bool fua) {
-    return request_outcome(
-        node, node->current().store->write(offset, vector_of(data),
-                                           fua ? Durability::forced : Durability::cached));
+    return request(node, [&](ByteStore& store) {
+        return store.write(offset, vector_of(data), fua ? Durability::forced : Durability::cached);
+    });
 }
 
 int vmfs_node_write_zeroes(VmfsNode* node, uint64_t offset, uint64_t bytes, bool may_unmap,
@@ -256,12 +323,13 @@ int vmfs_node_write_zeroes(VmfsNode* node, uint64_t offset, uint64_t bytes, bool
     if (only_if_fast && file != nullptr &&
         (file->provision() == Provision::zeroed || file->mapping() != nullptr))
         return -ENOTSUP;
-    return request_outcome(node, node->current().store->write_zeros(
-                                     offset, bytes, may_unmap ? Space::release : Space::keep));
+    return request(node, [&](ByteStore& store) {
+        return store.write_zeros(offset, bytes, may_unmap ? Space::release : Space::keep);
+    });
 }
 
 int vmfs_node_discard(VmfsNode* node, uint64_t offset, uint64_t bytes) {
-    return request_outcome(node, node->current().store->discard(offset, bytes));
+    return request(node, [&](ByteStore& store) { return store.discard(offset, bytes); });
 }
 
 int vmfs_node_commit(VmfsNode* node) {
@@ -274,7 +342,8 @@ int vmfs_node_flush(VmfsNode* node) {
 }
 
 int64_t vmfs_node_status(VmfsNode* node, uint64_t offset, uint64_t bytes, bool* zeros) {
-    const auto run = node->current().store->describe(offset, bytes);
+    const auto run =
+        await_lock(node).and_then([&] { return node->current().store->describe(offset, bytes); });
     if (!run) return request_failed(*node, run.error());
     *zeros = run->zeros;
     return static_cast<int64_t>(run->length);

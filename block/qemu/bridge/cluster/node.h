@@ -28,7 +28,6 @@ struct VmfsNode {
 // Keeps a node's volume open, whatever becomes of the node.
 struct VmfsVolume {
     std::shared_ptr<vmfs::Datastore> datastore;
-    vmfs::LunAddress address;
     std::string path;  // the node's
 };
 
@@ -39,6 +38,10 @@ int to_c(const Result<>& result, char** error);
 int request_failed(VmfsNode& node, const Error& error);
 int request_outcome(VmfsNode* node, const Result<>& result);
 IoVector vector_of(VmfsHostVector data);
+// Returns at once unless the node's takeover was deferred.
+Result<> await_lock(VmfsNode* node);
+// Fails within a few seconds unless the LUN answers.
+Result<> check_reachable(Datastore& datastore);
 // Refuses a file of VMware's, or of a copy.
 Result<File*> writable_file(VmfsNode* node);
 

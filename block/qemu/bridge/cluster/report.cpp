@@ -81,6 +81,7 @@ int vmfs_volume_usage(VmfsVolume* held, char** json, char** error) {
     const auto measure = [&]() -> Result<> {
         if (held->datastore->own() == nullptr)
             return fail(Code::unsupported, "{} is on a VMware volume", held->path);
+        TRY(qemu::check_reachable(*held->datastore));
         Volume& volume = *held->datastore->own();
         const auto entry = [](uint64_t allocated, uint64_t provisioned, const auto& usage) {
             nlohmann::json bytes{{"provisioned-bytes", provisioned},

@@ -11,6 +11,7 @@ namespace vmfs::qemu {
 namespace {
 
 Result<Volume*> writable_volume(VmfsNode* node) {
+    TRY(await_lock(node));
     return node->current().datastore->writable(node->path);
 }
 
@@ -59,9 +60,12 @@ Result<> revert_node(VmfsNode* node, const char* snapshot) {
 
 Result<> grow_volume(const VmfsVolume& held, const char* add, bool force) {
     Volume& volume = *TRY(held.datastore->writable(held.path));
+    TRY(check_reachable(*held.datastore));
     TRY(add == nullptr
             ? volume.grow()
-            : volume.span(wary_opener(runtime(), TRY(address_beside(held.address, add))), force));
+            : volume.span(
+                  wary_opener(runtime(), TRY(address_beside(*held.datastore->address(), add))),
+                  force));
     return {};
 }
 
@@ -120,12 +124,13 @@ int vmfs_node_revert(VmfsNode* node, const char* snapshot, char** error) {
 }
 
 VmfsVolume* vmfs_node_volume(VmfsNode* node) {
-    return new VmfsVolume{node->current().datastore, node->address, node->path};
+    return new VmfsVolume{node->current().datastore, node->path};
 }
 
 int vmfs_volume_remove(VmfsVolume* volume, const char* path, char** error) {
     const std::unique_ptr<VmfsVolume> owned(volume);
     const auto remove = [&]() -> Result<> {
+        TRY(check_reachable(*volume->datastore));
         return TRY(volume->datastore->writable(path))->remove(TRY(VolumePath::parse(path)));
     };
     return to_c(remove(), error);
@@ -210,8 +215,10 @@ int vmfs_node_remove_bitmap(VmfsNode* node, const char* name, char** error) {
 int vmfs_node_copy(VmfsNode* source, uint64_t from, VmfsNode* node, uint64_t to, uint64_t bytes,
                    bool fua) {
     ByteStore& destination = *node->current().store;
-    auto moved = move_data(runtime(), *source->current().store, destination,
-                           {.from = from, .to = to, .length = bytes, .skips_zeros = false});
+    auto moved = await_lock(source).and_then([&] { return await_lock(node); }).and_then([&] {
+        return move_data(runtime(), *source->current().store, destination,
+                         {.from = from, .to = to, .length = bytes, .skips_zeros = false});
+    });
     if (moved && fua) moved = destination.flush();
     return request_outcome(node, moved);
 }
