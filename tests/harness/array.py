@@ -59,6 +59,7 @@ class Portal(Faults):
         self.lun_offset = 0  # added to the number of each LUN, though not in REPORT LUNS
         self.redirect_to: Optional[Portal] = None  # logins are told "moved temporarily"
         self.is_reachable = True  # if not, new connections are reset
+        self.answers_pings: bool = True  # unless the whole array does not
         self.small_packets_only: bool = False  # a wrong MTU: connections stick at a long PDU
         self.commands: collections.Counter[int] = collections.Counter()  # by operation code
 

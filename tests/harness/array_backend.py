@@ -54,6 +54,10 @@ class Backend:
         await self._wait_for_window()
         return await asyncio.shield(self._begin(request).response)
 
+    async def log_out(self, request: Pdu) -> None:
+        """Returns once the target has answered, or close() has been called."""
+        await asyncio.wait([self._begin(request).response], timeout=LONGEST_COMMAND_SECONDS)
+
     async def execute(self, command: Command) -> Answer:
         direction = pdu.WRITING if command.data else 0x40 if command.length else 0
         simple_task = 1

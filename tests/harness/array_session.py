@@ -33,6 +33,7 @@ class Login:
     name: str
     isid: str
     status: int  # 0, or why it was refused
+    offer: dict[str, str]  # the initiator's keys
     header_digest: bool = False
     logged_out: bool = False
 
@@ -167,13 +168,15 @@ class Session:
     def _note_login(self, response: Pdu) -> Login:
         status = int.from_bytes(response.header[36:38], "big")
         name, isid, _ = self.nexus
-        login = Login(time.monotonic(), self.portal.index, name, isid, status)
+        login = Login(time.monotonic(), self.portal.index, name, isid, status, self._keys)
         self._array.logins.append(login)
         return login
 
     async def _follow_backend(self) -> None:
         await self.backend.listen(self._send)
-        if not (self.login and self.login.logged_out):
+        if self.login and self.login.logged_out:
+            self.backend.close()
+        else:
             self.drop()
 
     async def _outlive_connection(self) -> None:
@@ -222,7 +225,7 @@ class Session:
             if tag in self._tasks:
                 self._tasks[tag].data_out.put_nowait(request)
         elif request.opcode == pdu.NOP_OUT:
-            if tag != NO_TAG and self._array.answers_pings:
+            if tag != NO_TAG and self._array.answers_pings and self.portal.answers_pings:
                 self._send(Pdu.new(pdu.NOP_IN, data=request.data, tag=tag, transfer_tag=NO_TAG))
         elif request.opcode == pdu.TASK_MANAGEMENT:
             self._spawn(self._manage_tasks(request))
@@ -240,7 +243,10 @@ class Session:
         self.login.logged_out = True
         self.end_commands()
         await self.backend.settle()
-        await self._relay(request)
+        tag = request["tag"]
+        # istgt may close the connection without an answer.
+        await self.backend.log_out(request)
+        self._send(Pdu.new(pdu.LOGOUT_RESPONSE, tag=tag))
         self._link.close()
 
     async def _manage_tasks(self, request: Pdu) -> None:

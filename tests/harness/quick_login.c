@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Preloaded into istgt, which sleeps for a second as it starts, and again after a yield in every
 // login. That is five heartbeats of a test volume. Its other sleeps guard memory, and are kept.
+#include <pthread.h>
 #include <sched.h>
 #include <time.h>
 #include <unistd.h>
@@ -11,6 +12,13 @@ static _Thread_local int has_yielded, has_slept;
 int pthread_yield(void) {
     anyone_has_yielded = has_yielded = 1;
     return sched_yield();
+}
+
+// A login cancels the threads of earlier connections with its ISID, if three are left, and istgt
+// may then hang. Each is left for a second, so it is these quick logins that pile them up.
+int pthread_cancel(pthread_t thread) {
+    (void)thread;
+    return 0;
 }
 
 unsigned sleep(unsigned seconds) {

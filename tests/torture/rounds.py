@@ -256,14 +256,14 @@ def migration_loses_both(torture: Torture) -> None:
 @a_round
 def held_write(torture: Torture) -> None:
     """The array keeps one of the host's writes until later ones have been flushed."""
-    torture.array.answers_pings = False
     with torture.array.hold(lambda command: torture.model.is_in(command.data)) as held:
         command = held.wait()
         portal = torture.array.portals[command.portal]
+        portal.answers_pings = False
         portal.is_reachable = torture.random.random() < 0.7
         torture.host.load.advance(30)
     wait_for(lambda: command.is_over, "the held write to be over")
-    torture.array.answers_pings = portal.is_reachable = True
+    portal.answers_pings = portal.is_reachable = True
 
 
 @a_round

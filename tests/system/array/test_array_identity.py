@@ -39,6 +39,7 @@ def test_the_next_heartbeat_finds_another_device_and_writes_stop(lab, kind, anno
     rig = Rig(lab, kind, sizes=SIZES)
     ours, other = rig.target.luns
     vm = rig.start()
+    rig.pass_heartbeats(1)  # for it to finish taking spare blocks
     rig.array.swap(ours, other, announce, by_message=True)
     rig.pass_heartbeats(2)
     error = vm.disk.begin_write(2, 0, MiB).error()

@@ -1,7 +1,7 @@
 """A command that the array holds is alive until the array has ended it."""
 
 import pytest
-from array_rig import Rig, let_land, writes_of
+from array_rig import BOTH_LOCKINGS, Rig, let_land, writes_of
 
 from harness import scsi
 from harness.paths import MiB
@@ -40,15 +40,16 @@ def test_a_held_write_does_not_land_over_a_newer_one(lab, kind, portals, one_gro
 
 
 def hold_a_write_behind_a_dead_portal(rig, vm):
-    rig.array.answers_pings = False
     held = rig.array.hold(writes_of(2))
     first = vm.disk.begin_write(2)
-    rig.array.portals[held.wait().portal].is_reachable = False
+    portal = rig.array.portals[held.wait().portal]
+    portal.is_reachable = portal.answers_pings = False
     return held, first
 
 
-def test_a_write_held_behind_an_unreachable_portal_is_ended_by_a_reset(lab):
-    rig = Rig(lab, portals=2)
+@pytest.mark.parametrize("kind", BOTH_LOCKINGS)
+def test_a_write_held_behind_an_unreachable_portal_is_ended_by_a_reset(lab, kind):
+    rig = Rig(lab, kind, portals=2)
     vm = rig.start()
     overwrite_and_let_land(vm, *hold_a_write_behind_a_dead_portal(rig, vm))
     assert LOGICAL_UNIT_RESET in rig.array.task_management

@@ -135,17 +135,24 @@ def test_with_mutual_chap_a_target_that_cannot_prove_itself_is_refused(lab, rig)
 
 
 @pytest.mark.parametrize(
-    "ours, is_used",
-    [("none", False), ("crc32c", True), ("none-crc32c", False), ("crc32c-none", True)],
+    "ours, offer",
+    [
+        ("none", "None"),
+        ("crc32c", "CRC32C"),
+        ("none-crc32c", "None,CRC32C"),
+        ("crc32c-none", "CRC32C,None"),
+    ],
 )
-def test_the_header_digest_follows_the_option(lab, ours, is_used):
+def test_the_header_digest_follows_the_option(lab, ours, offer):
     rig = Rig(lab, "tgt")
     rig.target.set_header_digest("CRC32C,None")
     rig.start(header_digest=ours).quit()
     run("vmfsctl", "info", "--header-digest", ours, rig.volume.lun)
     url = f"vmfs:{rig.volume.lun}?header-digest={ours}#/disk"
     run("qemu-io", "-f", "raw", "-c", "read -P 1 0 1M", url)
-    assert {login.header_digest for login in rig.array.logins} == {is_used}
+    # tgt takes a digest whenever it is offered one.
+    outcomes = {(login.offer["HeaderDigest"], login.header_digest) for login in rig.array.logins}
+    assert outcomes == {(offer, ours != "none")}
 
 
 def test_a_digest_that_is_required_is_not_done_without(lab):

@@ -113,7 +113,7 @@ def test_a_write_held_behind_a_redirect_is_ended_although_the_redirect_has_moved
     group, first, second = rig.array.portals
     group.redirect_to = first
     vm = rig.start(portals=[])
-    rig.array.answers_pings = False
+    first.answers_pings = False
     held = rig.array.hold(writes_of(2))
     write = vm.disk.begin_write(2)
     held.wait()
@@ -122,3 +122,4 @@ def test_a_write_held_behind_a_redirect_is_ended_although_the_redirect_has_moved
     vm.disk.write(3)
     let_land(held)
     assert vm.disk.values() == {3}
+    assert sum(login.portal == second.index for login in rig.array.logins) <= 10
