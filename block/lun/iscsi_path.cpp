@@ -6,6 +6,7 @@
 #include <netdb.h>
 
 #include "base/text.h"
+#include "base/units.h"
 #include "lun/iscsi_session.h"
 
 namespace vmfs {
@@ -55,6 +56,20 @@ Failure impostor(const IscsiLogin& login) {
                 "login refused: authentication failed: the target did not prove itself as '{}' by "
                 "mutual CHAP",
                 printable(login.target_chap.user));
+}
+
+// tgt ends an older session with our ISID only in a login's security stage, which libiscsi skips
+// unless it has a CHAP user. So it gets one, and this takes CHAP out of what its first PDU offers.
+void withdraw_chap(std::vector<uint8_t>& pdu) {
+    constexpr std::string_view key = "AuthMethod=";
+    constexpr std::string_view chap = "CHAP,";
+    const size_t found = text_of(pdu).find(fmt::format("{}{}", key, chap), PduReader::header_size);
+    if (found == std::string_view::npos) return;
+    const auto start = pdu.begin() + static_cast<ptrdiff_t>(found + key.size());
+    pdu.erase(start, start + chap.size());
+    const uint32_t length = load_be<uint32_t>(pdu, 4) - chap.size();
+    store_be<uint32_t>(pdu, 4, length);
+    pdu.resize(PduReader::header_size + round_up(length, 4));
 }
 
 iscsi_header_digest offer_of(HeaderDigest digest) {
@@ -133,8 +148,8 @@ Result<> IscsiSession::configure(const IscsiLogin& login, uint64_t initiator_id)
     iscsi_set_session_type(context_, ISCSI_SESSION_NORMAL);
     iscsi_set_header_digest(context_, offer_of(login.header_digest));
     iscsi_set_isid_random(context_, initiator_id & 0xffffff, initiator_id >> 24 & 0xffff);
-    if (const auto& [user, password] = login.chap; !user.empty())
-        iscsi_set_initiator_username_pwd(context_, user.c_str(), password.c_str());
+    const ChapLogin ours = login.chap.user.empty() ? ChapLogin{"unused", "unused"} : login.chap;
+    iscsi_set_initiator_username_pwd(context_, ours.user.c_str(), ours.password.c_str());
     if (const auto& [user, password] = login.target_chap; !user.empty())
         iscsi_set_target_username_pwd(context_, user.c_str(), password.c_str());
     return {};
@@ -179,6 +194,7 @@ Result<std::string> IscsiSession::log_in(const std::string& address, const Iscsi
     std::unique_lock lock(mutex_);
     TRY(configure(login, initiator_id));
     TRY(dial(address, lock, patience));
+    if (login.chap.user.empty()) wire_->edit_next_write(withdraw_chap);
 
     Call admitted(*this);
     if (iscsi_login_async(context_, on_answer, &admitted) != 0) {

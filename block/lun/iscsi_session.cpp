@@ -301,7 +301,9 @@ bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patienc
     while (!call.status) {
         call.ended.wait(lock, patience.next_look());
         if (call.status) break;
-        silent_ticks = std::exchange(heard, heard_) == heard_ ? silent_ticks + 1 : 0;
+        // A target may serve nothing else while it resets.
+        const bool is_silent = std::exchange(heard, heard_) == heard_ && !call.is_task_management;
+        silent_ticks = is_silent ? silent_ticks + 1 : 0;
         if (patience.exhausted() || (logged_in_ && silent_ticks >= silent_ticks_allowed)) {
             close("the target does not answer");
         } else if (logged_in_ && silent_ticks > 0 && std::exchange(pinged_at_, heard_) != heard_) {

@@ -18,13 +18,13 @@ void Quarantine::add(std::shared_ptr<PathSet> paths, Route nexus, Instant end) {
     if (sabotaged(Sabotage::skip_quarantine) || sabotaged(Sabotage::trust_closed_socket)) return;
     const std::lock_guard lock(mutex_);
     if (nexus->is_in_doubt.exchange(true)) return;
-    doubts_.push_back({std::move(paths), std::move(nexus), end});
+    doubts_.push_back(std::make_shared<Doubt>(Doubt{std::move(paths), std::move(nexus), end}));
     unconfirmed_ = doubts_.size();
 }
 
-std::vector<Quarantine::Doubt> Quarantine::unconfirmed() {
+std::vector<std::shared_ptr<Quarantine::Doubt>> Quarantine::unconfirmed() {
     const std::lock_guard lock(mutex_);
-    std::erase_if(doubts_, [](const Doubt& doubt) { return doubt.nexus->is_over.load(); });
+    std::erase_if(doubts_, [](const auto& doubt) { return doubt->nexus->is_over.load(); });
     unconfirmed_ = doubts_.size();
     return doubts_;
 }
@@ -46,37 +46,43 @@ bool Quarantine::reset_through(const Route& nexus, Patience& patience) {
     return session.execute({Op::reset}, resetting).good();
 }
 
-void Quarantine::confirm(const Doubt& doubt, Patience& patience) {
+void Quarantine::confirm(Doubt& doubt, Patience& patience) {
     PathSet& paths = *doubt.paths;
     const Route& lost = doubt.nexus;
+    const auto after_pause = [&](Duration first, unsigned& attempts) {
+        return runtime_.now() + runtime_.jittered(first * (1 << std::min(attempts++, 4U)));
+    };
     // The lane has to log in again anyway, and it takes the ID.
     const auto other = paths.route(PathSet::Use::ordinary, true, patience);
+    // Ports of one group share their sessions.
+    const bool is_same_port =
+        other && (*other)->session->target_port() == lost->session->target_port();
     const auto end_through = [&](const PathRef& path) {
         if (lost->is_over) return;
         if (const auto nexus = paths.visit({path, lost}, patience)) paths.nexuses().retire(*nexus);
     };
-    // Ports of one group share their sessions.
-    if (other && (*other)->session->target_port() == lost->session->target_port() &&
-        !paths.nexuses().is_id_in_use(*lost))
-        end_through((*other)->path);
-    end_through(lost->path);
-    if (lost->is_over || !other || runtime_.now() < doubt.has_arrived_by) return;
+    if (other && runtime_.now() >= doubt.next_login) {
+        if (is_same_port && !paths.nexuses().is_id_in_use(*lost)) end_through((*other)->path);
+        end_through(lost->path);
+        doubt.next_login = after_pause(patience.tick() / 2, doubt.logins);
+    }
+    if (lost->is_over || !other || is_same_port ||
+        runtime_.now() < std::max(doubt.has_arrived_by, doubt.next_reset))
+        return;
 
-    // The same path may lead to another port by now, if its address has moved.
-    const bool is_other_port = (*other)->session->target_port() != lost->session->target_port();
-    if (!is_other_port) return;
     const auto nexus = paths.visit({(*other)->path}, patience);
     if (!nexus) return;
     if (!lost->is_over && reset_through(*nexus, patience)) lost->is_over = true;
     paths.nexuses().retire(*nexus);
+    doubt.next_reset = after_pause(std::max<Duration>(2 * patience.tick(), 3s), doubt.resets);
 }
 
 void Quarantine::work(Patience& patience) {
     if (unconfirmed_ == 0) return;
     const std::unique_lock turn(confirming_, std::try_to_lock);
     if (!turn) return;
-    for (const Doubt& doubt : unconfirmed()) {
-        if (!doubt.nexus->is_over) confirm(doubt, patience);
+    for (const auto& doubt : unconfirmed()) {
+        if (!doubt->nexus->is_over) confirm(*doubt, patience);
     }
     (void)unconfirmed();
 }

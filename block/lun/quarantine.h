@@ -33,18 +33,23 @@ private:
         std::shared_ptr<PathSet> paths;
         Route nexus;
         Instant has_arrived_by;
+        // Only the task that is confirming touches these.
+        Instant next_login = {};
+        Instant next_reset = {};
+        unsigned logins = 0;
+        unsigned resets = 0;
     };
 
-    void confirm(const Doubt& doubt, Patience& patience);
+    void confirm(Doubt& doubt, Patience& patience);
     bool reset_through(const Route& nexus, Patience& patience);
-    std::vector<Doubt> unconfirmed();
+    std::vector<std::shared_ptr<Doubt>> unconfirmed();
 
     Runtime& runtime_;
     std::atomic<Instant> end_{Instant()};
     std::atomic<size_t> unconfirmed_{0};
     TaskMutex confirming_;
     std::mutex mutex_;
-    std::vector<Doubt> doubts_;
+    std::vector<std::shared_ptr<Doubt>> doubts_;
 };
 
 }  // namespace vmfs

@@ -372,6 +372,8 @@ Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& p
             return persistent_reserve_out(1, command.key, 0, parameters);
         case Op::preempt_and_abort:
             return persistent_reserve_out(5, command.key, command.victim_key, parameters);
+        case Op::clear_keys:
+            return persistent_reserve_out(3, command.key, 0, parameters);
         case Op::read_keys: {
             Request request{{opcode::persistent_reserve_in}, 10, Direction::in, command.data};
             store_be<uint16_t>(request.cdb, 7, command.data.size());

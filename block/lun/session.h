@@ -37,6 +37,7 @@ enum class Op {
     register_key,  // a key of 0 unregisters
     reserve_for_registrants,
     preempt_and_abort,
+    clear_keys,  // everybody's
     read_keys,
 };
 

@@ -102,6 +102,7 @@ ssize_t Wire::write(std::span<const iovec> pieces) {
     IoVector(pieces, 0, length).for_each([&](Bytes piece) {
         out_.insert(out_.end(), piece.begin(), piece.end());
     });
+    if (edit_ != nullptr) std::exchange(edit_, nullptr)(out_);
     return static_cast<ssize_t>(length);
 }
 

@@ -56,6 +56,8 @@ public:
     // Keeps all that `write_queue` writes, however much it is, and then lets that ping be read.
     void admit_ping(const std::function<void()>& write_queue);
 
+    // The next short write is changed before it goes out.
+    void edit_next_write(void (*edit)(std::vector<uint8_t>&)) { edit_ = edit; }
     void set_target_idle(bool is_idle) { is_target_idle_ = is_idle; }
 
     [[nodiscard]] int fd() const { return fd_; }
@@ -79,6 +81,7 @@ private:
     Buffer in_;
     size_t in_start_ = 0;
     size_t in_end_ = 0;
+    void (*edit_)(std::vector<uint8_t>&) = nullptr;
     bool has_sent_ = false;
     bool keeps_all_ = false;
     bool is_ping_admitted_ = false;

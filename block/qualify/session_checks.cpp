@@ -29,7 +29,7 @@ Result<> reinstate(Scratch& scratch, size_t from, size_t to, bool& has_tried) {
 
 Result<std::string> check_identity(Scratch& scratch) {
     const std::string& id = scratch.lun.info().device_id;
-    const Buffer written = scratch.noise(4 * KiB);
+    const Buffer written = scratch.noise(scratch.lun.info().sector_size);
     TRY(scratch.lun.write(Scratch::start, written, Durability::forced, scratch.lun.bounded()));
     const auto look_through = [&](size_t portal) -> Result<> {
         const auto probe = TRY(scratch.log_in(portal));

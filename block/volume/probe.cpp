@@ -112,6 +112,9 @@ Result<> probe_persistent_reservations(Lun& lun, uint64_t offset) {
     good(ours, {Op::register_key});
     // The reservation must end with its last registration.
     if (works && good(victim, rewrite)) return {};
+    // Where it does not, the LUN would stay shut.
+    if (good(ours, {.op = Op::register_key, .key = key}))
+        good(ours, {.op = Op::clear_keys, .key = key});
     return fail(Code::unsupported, "persistent reservations do not work on it, so it cannot fence");
 }
 

@@ -202,6 +202,9 @@ Outcome Array::reserve_persistently(Delivery& delivery) {
         if (keys_.empty()) is_reserved_for_registrants_ = false;
     } else if (!keys_.contains(nexus) || keys_[nexus] != command.key) {
         return Outcome::conflict;
+    } else if (command.op == Op::clear_keys) {
+        keys_.clear();
+        is_reserved_for_registrants_ = false;
     } else if (command.op == Op::reserve_for_registrants) {
         is_reserved_for_registrants_ = true;
     } else {
