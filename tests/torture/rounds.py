@@ -294,10 +294,13 @@ def swapped_device(torture: Torture) -> None:
     ours, other = torture.target.luns
     attention = torture.random.choice([scsi.LUNS_CHANGED, scsi.POWER_ON])
     torture.array.swap(ours, other, announce=attention)
-    torture.pause(0.4 * torture.volume.fence_seconds)
+    heartbeat = torture.volume.heartbeat_ms / 1000
+    time.sleep(heartbeat)  # for what was in flight
+    with torture.array.watch(scsi.ANY_WRITE | scsi.UNMAP) as strays:
+        torture.pause(1.5 * heartbeat)
     torture.array.swap(ours, ours, announce=attention)
-    if other.backing.stat().st_blocks != 0:
-        raise HarnessError("the other device was written")
+    if strays.commands:
+        raise HarnessError(f"the other device was written: {strays.commands[:3]}")
 
 
 @a_round

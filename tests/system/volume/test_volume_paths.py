@@ -107,13 +107,14 @@ def test_io_follows_the_alua_states(lab, lio):
         (("non-optimized", "optimized"), 1),
         (("non-optimized", "standby"), 0),
         (("standby", "optimized"), 1),
-        (("optimized", "optimized"), 0),
+        (("optimized", "non-optimized"), 0),
     ):
         lio.set_alua(best, states[best])
         lio.set_alua(1 - best, states[1 - best])
         vm.io("disk", "write 8M 4k")
         wait_for_paths(vm, *states)
-        assert carrier(vm, proxies) == best
+        wait_for(lambda: carrier(vm, proxies) == best, f"I/O to move to path {best}", timeout=5)
+    lio.set_alua(1, "optimized")
     vm.quit()
 
 

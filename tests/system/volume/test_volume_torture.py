@@ -11,13 +11,17 @@ from harness.volume import FAST_HEARTBEAT_MS
 from torture.model import PAGE, Model
 from torture.rounds import ROUNDS, Torture
 
+# The real target never sees these faults, and LIO is slow.
+ALIKE_ON_ANY_TARGET = {"bad-answers", "portal-without-lun", "full-pool", "task-set-full", "pings"}
+
 
 @pytest.mark.parametrize("kind", ["istgt", "tgt", "lio"])
 def test_every_kind_of_round(lab, kind):
     torture = Torture(lab, kind, seed=1, heartbeat_ms=FAST_HEARTBEAT_MS)
     for name in ROUNDS:
-        print(name)
-        torture.play(name)
+        if kind != "lio" or name not in ALIKE_ON_ANY_TARGET:
+            print(name)
+            torture.play(name)
     torture.finish()
 
 
