@@ -61,6 +61,7 @@ Reply IscsiSession::describe(Questions questions, LunInfo& info, Patience& patie
     if (reply.good() && questions == Questions::all) {
         sector_size_ = info.sector_size;
         is_istgt_ = is_istgt(info);
+        is_tgt_ = info.vendor == "IET";
     }
     return reply;
 }
@@ -79,13 +80,14 @@ void IscsiSession::log_out() {
 
 void IscsiSession::leave_if_idle() {
     if (!is_leaving_ || !calls_.empty() || context_ == nullptr) return;
-    if (iscsi_logout_async(context_, on_logout, this) != 0) return close(iscsi_get_error(context_));
+    if (iscsi_logout_async(context_, on_last_answer, this) != 0)
+        return close(iscsi_get_error(context_));
     transmit();
 }
 
-void IscsiSession::on_logout(iscsi_context* /*context*/, int /*status*/, void* /*data*/,
-                             void* opaque) {
-    static_cast<IscsiSession*>(opaque)->failing_ = true;
+void IscsiSession::on_last_answer(iscsi_context* /*context*/, int /*status*/, void* /*data*/,
+                                  void* opaque) {
+    static_cast<IscsiSession*>(opaque)->has_ended_ = true;
 }
 
 void IscsiSession::on_loop_end(Loop& loop) {
@@ -181,6 +183,9 @@ void IscsiSession::service(int events) {
         return close(std::generic_category().message(problem));
     }
     if (iscsi_service(context_, events) < 0 || failing_) return close(iscsi_get_error(context_));
+    if (has_ended_)
+        return close(is_aborting_ ? "the target held a command until it was aborted"
+                                  : "logged out");
     take_device_event();
     if (must_drop_queue_) close("the device may have changed while commands were queued");
 }
@@ -192,7 +197,10 @@ void IscsiSession::receive() {
     // of the loop, which leaves the target the others to work on.
     size_t passes = 1 + calls_.size() / 3;
     do {
-        if (wire_->is_at_ping()) wire_->admit_ping([&] { service(POLLOUT); });
+        if (wire_->is_at_ping()) {
+            wire_->take_over([&] { service(POLLOUT); });
+            wire_->admit_ping();
+        }
         if (context_ != nullptr) service(POLLIN);
     } while (context_ != nullptr &&
              (wire_->unread() > 0 || (!wire_->is_drained() && passes-- > 0)));
@@ -281,6 +289,42 @@ void IscsiSession::limit_retransmission(Duration tick) {
     setsockopt(fd_, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
 }
 
+// Until the call ends, patience runs out, or the connection is found dead.
+void IscsiSession::await_answer(Call& call, std::unique_lock<std::mutex>& lock,
+                                Patience& patience) {
+    uint64_t heard = heard_;
+    int silent_ticks = 0;
+    while (!call.status) {
+        call.ended.wait(lock, patience.next_look());
+        if (call.status || patience.exhausted()) return;
+        // A target may serve nothing else while it resets.
+        const bool is_silent = std::exchange(heard, heard_) == heard_ && !call.is_task_management;
+        silent_ticks = is_silent && logged_in_ ? silent_ticks + 1 : 0;
+        if (silent_ticks >= silent_ticks_allowed) return close("the target does not answer");
+        if (silent_ticks > 0 && std::exchange(pinged_at_, heard_) != heard_) {
+            // A slow target answers a ping, and a dead path does not.
+            iscsi_nop_out_async(context_, nullptr, nullptr, 0, nullptr);
+            transmit();
+        }
+    }
+}
+
+// tgt accepts a new login while the old session's commands are still in its backing store, but it
+// answers an abort only once they have left. The session ends with that answer.
+bool IscsiSession::begin_abort() {
+    if (!is_tgt_ || is_aborting_) return is_aborting_;
+    // As for a ping, no write data may be queued.
+    {
+        const Wire::Use use(*wire_, Instant());
+        wire_->take_over([&] { service(POLLOUT); });
+    }
+    if (context_ == nullptr) return false;
+    is_aborting_ = iscsi_task_mgmt_async(context_, lun_, ISCSI_TM_ABORT_TASK_SET, ~0U, 0,
+                                         on_last_answer, this) == 0;
+    transmit();
+    return is_aborting_;
+}
+
 // Returns false if the session broke before an answer came.
 bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience) {
     limit_retransmission(patience.tick());
@@ -296,22 +340,12 @@ bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patienc
         call.may_wait = false;
         if (!call.status) set_low_water();
     }
-    uint64_t heard = heard_;
-    int silent_ticks = 0;
-    while (!call.status) {
-        call.ended.wait(lock, patience.next_look());
-        if (call.status) break;
-        // A target may serve nothing else while it resets.
-        const bool is_silent = std::exchange(heard, heard_) == heard_ && !call.is_task_management;
-        silent_ticks = is_silent ? silent_ticks + 1 : 0;
-        if (patience.exhausted() || (logged_in_ && silent_ticks >= silent_ticks_allowed)) {
-            close("the target does not answer");
-        } else if (logged_in_ && silent_ticks > 0 && std::exchange(pinged_at_, heard_) != heard_) {
-            // A slow target answers a ping, and a dead path does not.
-            iscsi_nop_out_async(context_, nullptr, nullptr, 0, nullptr);
-            transmit();
-        }
+    await_answer(call, lock, patience);
+    if (!call.status && call.abort_time > 0s && begin_abort()) {
+        PatienceShare aborting(patience, call.abort_time, call.abort_time);
+        await_answer(call, lock, aborting);
     }
+    if (!call.status) close("the target does not answer");
     if (call.status == SCSI_STATUS_GOOD) {
         const Instant end = runtime_.now();
         depth_.note_success(end);
@@ -330,7 +364,8 @@ Reply IscsiSession::await_room(const LunCommand& limits, std::unique_lock<std::m
     const uint64_t doubts = device_doubts_;
     // Whoever leaves the line passes the turn on, since it may not use its own.
     const Finally pass_on([&] {
-        if (waiting_for_room_ > 0 && in_flight_ < depth_.limit()) room_.notify_one();
+        if (waiting_for_room_ > 0 && !is_aborting_ && in_flight_ < depth_.limit())
+            room_.notify_one();
     });
     for (bool is_next = waiting_for_room_ == 0;; is_next = true) {
         if (context_ == nullptr) return {Outcome::unsent, why_broken_};
@@ -340,7 +375,7 @@ Reply IscsiSession::await_room(const LunCommand& limits, std::unique_lock<std::m
                     .detail = "the device may have changed",
                     .device_may_differ = true};
         }
-        if (in_flight_ < depth_.limit() && (is_next || in_flight_ == 0)) break;
+        if (!is_aborting_ && in_flight_ < depth_.limit() && (is_next || in_flight_ == 0)) break;
         if (patience.exhausted()) return {Outcome::unsent, "the target's queue stays full"};
         waiting_for_room_++;
         room_.wait(lock, patience.next_look());
@@ -412,6 +447,7 @@ Reply IscsiSession::send(const scsi::Request& request, const LunCommand& limits,
     Call call(*this);
     call.task = task.get();
     call.op = limits.op;
+    call.abort_time = limits.abort_time;
     call.device_doubts = device_doubts_;
     if (limits.op == Op::read) call.answer_size = PduReader::header_size + request.data.size();
     if (limits.op == Op::write && request.data.size() <= longest_coalesced_write)

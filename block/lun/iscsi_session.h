@@ -51,6 +51,7 @@ private:
         bool is_task_management = false;
         const scsi_task* task = nullptr;
         Op op = Op::test;
+        Duration abort_time{};
         bool has_target_failure = false;
         bool has_underflow = false;
         uint64_t device_doubts = 0;  // as it was sent
@@ -61,7 +62,7 @@ private:
 
     static void on_answer(iscsi_context* context, int status, void* data, void* opaque);
     static void on_socket(iscsi_context* context, int status, void* data, void* opaque);
-    static void on_logout(iscsi_context* context, int status, void* data, void* opaque);
+    static void on_last_answer(iscsi_context* context, int status, void* data, void* opaque);
     static Reply reply_to(const Call& call, const scsi::Request& request,
                           const LunCommand& command);
 
@@ -76,6 +77,8 @@ private:
     Reply reset(Patience& patience);
     Reply echo(Patience& patience);
     bool await(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience);
+    void await_answer(Call& call, std::unique_lock<std::mutex>& lock, Patience& patience);
+    bool begin_abort();
     void service(int events);
     void receive();
     void transmit_soon(Loop& here);
@@ -94,6 +97,7 @@ private:
     std::string target_port_;
     std::atomic<uint32_t> sector_size_{512};
     std::atomic<bool> is_istgt_{false};
+    std::atomic<bool> is_tgt_{false};
     std::atomic<bool> broken_{false};
 
     std::mutex mutex_;  // guards the rest, and all calls into libiscsi
@@ -114,6 +118,8 @@ private:
     Duration tick_{};
     bool logged_in_ = false;
     bool is_leaving_ = false;
+    bool is_aborting_ = false;
+    bool has_ended_ = false;  // the target has answered our logout or abort
     bool is_device_in_doubt_ = false;
     uint64_t device_doubts_ = 0;
     bool must_drop_queue_ = false;

@@ -116,7 +116,8 @@ PathHealth::Login PathHealth::plan_login(const PathRecord& path) {
     return {path.path_,
             limit,
             runtime_.now() >= path.next_login_,
-            {is_telling ? problem.outcome : Outcome::unsent, problem.detail}};
+            {is_telling ? problem.outcome : Outcome::unsent,
+             problem.detail.empty() ? "a login is under way" : problem.detail}};
 }
 
 void PathHealth::set_fault(PathRecord& path, Fault fault, const Reply& reply) {

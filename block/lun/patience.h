@@ -43,6 +43,7 @@ public:
     bool exhausted();
     // As of the last look.
     [[nodiscard]] bool is_spent() const { return left_ == 0s; }
+    [[nodiscard]] Duration left() const { return left_; }
     [[nodiscard]] Duration spent() const { return spent_; }
     [[nodiscard]] bool is_endless() const { return left_ > endless / 2; }
     [[nodiscard]] Instant next_look() const { return looked_ + std::min(left_, tick_); }

@@ -120,6 +120,7 @@ private:
         if (command_.op == Op::reserve)
             lun_.paths_->nexuses().set_may_hold_reservation(*route, true);
         Patience limit = patience_.part(first_attempt_limit() * (1 << doublings_));
+        command_.abort_time = patience_.left() - limit.left();
         Reply reply = route->session->execute(command_, limit);
         constexpr int most_doublings = 5;
         if (limit.exhausted()) doublings_ = std::min(doublings_ + 1, most_doublings);

@@ -75,6 +75,8 @@ struct LunCommand {
     Instant send_by = forever;
     // It is not sent between news that the device may have changed and the next describe().
     bool needs_known_device = false;
+    // How much longer than its patience the session may wait for the target to abort it.
+    Duration abort_time = 0s;
 };
 
 enum class Outcome {

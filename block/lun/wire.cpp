@@ -116,11 +116,10 @@ bool Wire::is_at_ping() const {
     return unread() > 0 && PduReader::starts_nop_in(in_.data()[in_start_]);
 }
 
-void Wire::admit_ping(const std::function<void()>& write_queue) {
+void Wire::take_over(const std::function<void()>& write_queue) {
     keeps_all_ = true;
     write_queue();
     keeps_all_ = false;
-    is_ping_admitted_ = reader_->is_between_pdus();
 }
 
 // Fills `pieces`, and then up to `ahead` bytes of the buffer, which must be empty. Returns how much

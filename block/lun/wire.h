@@ -53,8 +53,9 @@ public:
 
     // Whether reading has stopped at a ping, or is in the middle of one.
     [[nodiscard]] bool is_at_ping() const;
-    // Keeps all that `write_queue` writes, however much it is, and then lets that ping be read.
-    void admit_ping(const std::function<void()>& write_queue);
+    void admit_ping() { is_ping_admitted_ = reader_->is_between_pdus(); }
+    // Keeps all that `write_queue` writes, however much it is.
+    void take_over(const std::function<void()>& write_queue);
 
     // The next short write is changed before it goes out.
     void edit_next_write(void (*edit)(std::vector<uint8_t>&)) { edit_ = edit; }

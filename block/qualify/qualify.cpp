@@ -39,7 +39,8 @@ void run_checks(Scratch& scratch, const Options& options, Report& report) {
     check("reinstatement", check_reinstatement);
     check("reset", check_reset, scratch.portals() > 1);
     const bool swaps = check("compare-and-write", check_compare_and_write);
-    const bool reserves = check("reservations", check_reservations, !swaps);
+    const bool reserves =
+        check("reservations", check_reservations, report.checks.back().finding == Finding::absent);
     report.locking = swaps ? "ats" : reserves ? "reserve" : "";
     check("write-same", check_write_same);
     check("unmap", check_unmap);
