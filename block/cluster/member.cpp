@@ -141,7 +141,7 @@ Result<> Member::renew() {
     const auto until_expiry = [&] {
         return disk_.with(heartbeat_terms(std::max(expiry - runtime_.now(), setup_.timing.poll())));
     };
-    TRY(look_at_own_slot(until_expiry()));
+    if (!sabotaged(Sabotage::skip_reclaim)) TRY(look_at_own_slot(until_expiry()));
     if (stopping_.is_set()) return {};
 
     const Instant sent = runtime_.now();

@@ -40,7 +40,7 @@ public:
         if (command.op == Op::compare_and_write) turn.lock();
         Reply reply;
         runtime_.offload([&] { reply = carry_out(command); });
-        if (news_) news_->take(command.op, reply);
+        news_.take(command.op, reply);
         return reply;
     }
 
@@ -58,7 +58,7 @@ public:
     }
 
     [[nodiscard]] std::string target_port() const override { return {}; }
-    void pass_news_to(std::shared_ptr<CacheNews> news) override { news_ = std::move(news); }
+    void pass_news_to(NewsReport report) override { news_ = std::move(report); }
     bool broken() override { return has_left_; }
     void log_out() override { has_left_ = true; }
     void cut() override { set_lock(F_UNLCK, reservation_byte, 1); }
@@ -154,7 +154,7 @@ private:
     const std::unique_ptr<LocalFile> file_;
     const bool read_only_;
     TaskMutex swapping_;
-    std::shared_ptr<CacheNews> news_;
+    NewsReport news_;
     std::atomic<bool> has_left_{false};
 };
 

@@ -36,10 +36,14 @@ bool is_istgt(const LunInfo& info) {
            (info.product == "iSCSI Disk" && info.vendor == "FreeBSD");
 }
 
+// libiscsi leaves it here, after its two bytes of length.
+ConstBytes sense_data_of(const scsi_task& task) {
+    if (task.datain.size <= 2) return {};
+    return {task.datain.data + 2, static_cast<size_t>(task.datain.size - 2)};
+}
+
 scsi::Sense sense_of(const scsi_task& task) {
-    const bool is_deferred = task.sense.error_type == SCSI_SENSE_FIXED_DEFERRED_ERRORS ||
-                             task.sense.error_type == SCSI_SENSE_DESCRIPTOR_DEFERRED_ERRORS;
-    return {task.sense.key, task.sense.ascq, is_deferred};
+    return scsi::decode_sense(sense_data_of(task));
 }
 
 }  // namespace
@@ -66,9 +70,9 @@ Reply IscsiSession::describe(Questions questions, LunInfo& info, Patience& patie
     return reply;
 }
 
-void IscsiSession::pass_news_to(std::shared_ptr<CacheNews> news) {
+void IscsiSession::pass_news_to(NewsReport report) {
     const std::lock_guard lock(mutex_);
-    news_ = std::move(news);
+    news_ = std::move(report);
 }
 
 void IscsiSession::log_out() {
@@ -137,7 +141,7 @@ void IscsiSession::note_answer(Call& call) {
                                 ? Reply{Outcome::aborted}
                                 : scsi::interpret(*call.status, sense_of(*call.task));
         if (reply.device_may_differ) doubt_device();
-        if (news_) news_->take(call.op, reply);
+        news_.take(call.op, reply);
     }
     call.is_after_doubt = call.device_doubts != device_doubts_;
     if (waiting_for_room_ > 0) room_.notify_one();
@@ -145,9 +149,11 @@ void IscsiSession::note_answer(Call& call) {
 
 // An asynchronous message can carry any sense, a deferred error's too.
 void IscsiSession::take_device_event() {
-    if (!reader_.take_device_event()) return;
+    if (!reader_.has_device_events()) return;
     doubt_device();
-    if (news_) news_->losses++;
+    for (const std::string& sense : reader_.take_device_events())
+        news_.take(Op::test, scsi::interpret(scsi::status_check_condition,
+                                             scsi::decode_sense(bytes_of(sense))));
 }
 
 void IscsiSession::doubt_device() {
@@ -399,9 +405,8 @@ Reply IscsiSession::reply_to(const Call& call, const scsi::Request& request,
     if (RawCommand* raw = command.raw) {
         raw->status = *call.status;
         raw->untransferred = is_short ? task.residual : 0;
-        // libiscsi leaves the sense data here, after its two bytes of length.
-        if (has_sense && task.datain.size > 2)
-            raw->sense.assign(task.datain.data + 2, task.datain.data + task.datain.size);
+        if (const ConstBytes data = sense_data_of(task); has_sense)
+            raw->sense.assign(data.begin(), data.end());
         if (raw->verbatim) reply.outcome = Outcome::good;
     }
     const bool is_verbatim = command.raw != nullptr && command.raw->verbatim;

@@ -33,7 +33,7 @@ public:
     Reply describe(Questions questions, LunInfo& info, Patience& patience) override;
     [[nodiscard]] std::string target_port() const override { return target_port_; }
     bool broken() override { return broken_; }
-    void pass_news_to(std::shared_ptr<CacheNews> news) override;
+    void pass_news_to(NewsReport report) override;
     void log_out() override;
     void cut() override;
     void cut_if_leased() override;
@@ -103,7 +103,7 @@ private:
     std::mutex mutex_;  // guards the rest, and all calls into libiscsi
     iscsi_context* context_ = nullptr;
     int fd_ = -1;
-    std::shared_ptr<CacheNews> news_;
+    NewsReport news_;
     PduReader reader_;
     std::optional<Wire> wire_;
     SocketWatch watch_;

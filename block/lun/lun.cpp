@@ -64,6 +64,7 @@ Result<uint64_t> Lun::measure() {
 void Lun::follow(Lun& head, std::optional<size_t> number) {
     head_ = &head;
     number_ = number;
+    paths_->share_home_of(*head.paths_);
     if (!number) paths_->keep_to_one_session();
     set_timing(head.timing_);
     may_break_reservations_ = number && head.may_break_reservations_;
@@ -170,8 +171,18 @@ void Lun::tend() {
 
 void Lun::quarantine(const Route& route) {
     const Instant end = runtime_.now() + timing_.landing_bound;
-    if (!route) return head_->quarantine_.extend_to(end);
-    head_->quarantine_.add(paths_, route, end);
+    if (!route) return own_quarantine().extend_to(end);
+    own_quarantine().add(paths_, route, end);
+}
+
+Result<> Lun::await_lost_writes() {
+    Patience patience = this->patience(Patience::endless);
+    while (!own_quarantine().is_over()) {
+        TRY(lease().not_revoked());
+        if (patience.exhausted()) head_->shut_down();
+        own_quarantine().work_or_wait(*paths_, patience);
+    }
+    return {};
 }
 
 bool Lun::waits_for_space(const Terms& terms, Instant first_refusal) {

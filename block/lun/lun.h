@@ -79,7 +79,8 @@ public:
     Result<uint64_t> measure();
 
     // From now on it keeps to the head's lease and timing, and must die first. Without a
-    // number, it is no part: its loss does not end the lease, and it is never reset.
+    // number, it is no part: its reservations are never broken, and its lost writes hold back only
+    // its own.
     void follow(Lun& head, std::optional<size_t> number);
     // Adds a follower that has the next number. One at a time.
     void attach(std::unique_ptr<Lun> part);
@@ -141,11 +142,13 @@ public:
     bool waits_for_space(const Terms& terms, Instant first_refusal);
     // Holds leased writes back until one that was just lost on this route can no longer land.
     void quarantine(const Route& route = nullptr);
+    Result<> await_lost_writes();
     [[nodiscard]] Failure error_for(const Reply& reply) const;
 
 private:
     class Request;  // in request.cpp
 
+    Quarantine& own_quarantine() { return number_ ? head_->quarantine_ : quarantine_; }
     void break_reservation(Patience& patience);
     Result<> transfer(Op op, uint64_t offset, IoVector data, bool fua, const Terms& terms);
     Result<> flush_parts(std::span<Lun* const> parts, const Terms& terms);

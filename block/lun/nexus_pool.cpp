@@ -98,6 +98,7 @@ Route NexusPool::adopt(std::shared_ptr<Session> session, PathRef path,
                        const std::shared_ptr<InitiatorRecord>& id) {
     auto nexus = std::make_shared<Nexus>();
     nexus->session = std::move(session);
+    nexus->session->pass_news_to({news_});
     nexus->path = std::move(path);
     nexus->initiator = id;
     std::erase_if(id->nexuses, [](const auto& known) { return known.expired(); });

@@ -33,7 +33,8 @@ using RouteOrReply = tl::expected<Route, Reply>;
 
 class NexusPool {
 public:
-    NexusPool(Runtime& runtime, PathHealth& health) : runtime_(runtime), health_(health) {}
+    NexusPool(Runtime& runtime, PathHealth& health, std::shared_ptr<CacheNews> news)
+        : runtime_(runtime), health_(health), news_(std::move(news)) {}
     ~NexusPool() { cut(&Session::cut); }
 
     struct Request {
@@ -75,6 +76,7 @@ private:
 
     Runtime& runtime_;
     PathHealth& health_;
+    const std::shared_ptr<CacheNews> news_;
 
     std::mutex mutex_;  // guards the rest, and every InitiatorRecord
     std::vector<std::shared_ptr<InitiatorRecord>> ids_;

@@ -131,9 +131,10 @@ void PathHealth::put_off(PathRecord& path, bool was_answered) {
     if (now < path.next_login_) return;
     const unsigned earlier = path.failures_++;
     const Duration tick = timing_.tick;
+    // Well within the takeover time, for the sake of watchers that have not seen the outage.
     const Duration pause =
         was_answered
-            ? doubled(tick * static_cast<int>(std::min<size_t>(paths_.size(), 4)), earlier, 2)
+            ? std::min(doubled(tick * static_cast<int>(paths_.size()), earlier, 2), 5 * tick)
             : std::min(doubled(25ms, earlier, 10), tick);
     path.next_login_ = now + runtime_.jittered(pause);
     const Duration until_visit =
@@ -277,6 +278,11 @@ void PathHealth::note_reply(PathRecord& path, const Reply& reply, Instant held_s
             return;
     }
     conclude(lock);
+}
+
+void PathHealth::note_dropped_session() {
+    const std::lock_guard lock(mutex_);
+    last_outage_ = runtime_.now();
 }
 
 Instant PathHealth::last_outage() {

@@ -103,7 +103,9 @@ public:
 
     // Whether every path has said for long enough that the LUN is not there.
     [[nodiscard]] bool is_gone(Instant now) const { return now >= gone_at_.load(); }
-    // The last time at which no path was usable.
+    // The array may have restarted, and the others' logins may be queueing.
+    void note_dropped_session();
+    // The last time at which that happened, or no path was usable.
     Instant last_outage();
 
 private:

@@ -16,7 +16,10 @@ constexpr Duration least_check_time = 3s;
 }  // namespace
 
 PathSet::PathSet(Runtime& runtime, std::vector<std::unique_ptr<Path>> paths)
-    : runtime_(runtime), health_(runtime, std::move(paths)), nexuses_(runtime, health_) {
+    : runtime_(runtime),
+      health_(runtime, std::move(paths)),
+      nexuses_(runtime, health_, news_),
+      home_(&runtime.current_loop()) {
     for (auto& lane : lanes_) lane = std::make_unique<Lane>(runtime);
 }
 
@@ -153,14 +156,18 @@ RouteOrReply PathSet::route(Use use, bool only_reads, Patience& patience) {
     }
     if (is_ready(lane.nexus, only_reads)) return lane.nexus;
     lock.unlock();
+    const auto slow_way = [&] { return prepare_or_wait(lane, only_reads, patience); };
+    return use == Use::heartbeat ? slow_way() : at_home(slow_way);
+}
 
-    // Whoever is connecting already does so for all of the lane's requests.
+// Whoever is connecting already does so for all of the lane's requests.
+RouteOrReply PathSet::prepare_or_wait(Lane& lane, bool only_reads, Patience& patience) {
     if (lane.preparing.try_lock()) {
         const std::unique_lock turn(lane.preparing, std::adopt_lock);
         return prepare(lane, false, only_reads, patience);
     }
     if (lane.preparing.try_lock_shared_until(patience.next_look())) lane.preparing.unlock_shared();
-    lock.lock();
+    std::unique_lock lock(mutex_);
     if (is_ready(lane.nexus, only_reads)) return lane.nexus;
     lock.unlock();
     return tl::unexpected(health_.plan_login(*health_.current()).problem);
@@ -179,6 +186,7 @@ RouteOrReply PathSet::prepare(Lane& lane, bool moves, bool only_reads, Patience&
             {.path = best, .is_id_private = &lane == &lane_for(Use::keeper)}, patience);
         if (!made) return made;
         nexus = std::move(*made);
+        if (old && !old->is_retired && old->session->broken()) health_.note_dropped_session();
     }
 
     PatienceShare checking(patience, 5 * patience.tick(), least_check_time);
@@ -222,7 +230,7 @@ Reply PathSet::check(const Route& nexus, bool is_trial, Patience& patience) {
         if (!reply.good()) return reply;
     }
     health_.note_passed(*nexus->path, found, is_trial);
-    if (is_new && !is_trial) nexus->session->pass_news_to(news_);
+    if (is_new && !is_trial) nexus->session->pass_news_to({news_, true});
     nexus->checked_for = round;
     return {};
 }

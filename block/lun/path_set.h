@@ -39,6 +39,16 @@ public:
     NexusPool& nexuses() { return nexuses_; }
     std::vector<PathStatus> status() { return health_.status(); }
 
+    // Runs `work` on a loop that never blocks: the one that made this, or that of `other`. QEMU's
+    // main thread does block, and work that it had begun for everybody would hold up what it waits
+    // for.
+    template <typename Work>
+    auto at_home(Work work) {
+        Loop& home = *home_;
+        return &home == &runtime_.current_loop() ? work() : run_on(runtime_, home, work);
+    }
+    void share_home_of(const PathSet& other) { home_ = other.home_.load(); }
+
     // A checked session on a path that is in service, or why this attempt found none.
     // Reading needs no registration, and a member that has been evicted must not make one.
     RouteOrReply route(Use use, bool only_reads, Patience& patience);
@@ -99,6 +109,7 @@ private:
 
     Lane& lane_for(Use use) { return *lanes_.at(static_cast<size_t>(use)); }
     [[nodiscard]] bool is_ready(const Route& nexus, bool only_reads) const;
+    RouteOrReply prepare_or_wait(Lane& lane, bool only_reads, Patience& patience);
     RouteOrReply prepare(Lane& lane, bool moves, bool only_reads, Patience& patience);
     Reply check(const Route& nexus, bool is_trial, Patience& patience);
     Reply ready_for_writes(const Route& nexus, Patience& patience);
@@ -110,12 +121,13 @@ private:
     void try_out(const PathRef& path, Patience& patience);
 
     Runtime& runtime_;
+    const std::shared_ptr<CacheNews> news_ = std::make_shared<CacheNews>();
     PathHealth health_;
     NexusPool nexuses_;
+    std::atomic<Loop*> home_;
     DeviceCheck device_;
     std::atomic<uint64_t> key_{0};
     std::atomic<bool> keeps_one_session_{false};
-    const std::shared_ptr<CacheNews> news_ = std::make_shared<CacheNews>();
     std::atomic<uint64_t> logins_{0};
     std::atomic<uint64_t> ordinary_logins_{0};
     std::atomic<Instant> next_access_question_{Instant()};

@@ -12,7 +12,7 @@ constexpr uint8_t login_response = 0x23;
 constexpr uint8_t asynchronous_message = 0x32;
 
 constexpr size_t digest_size = 4;
-constexpr size_t most_login_text = 64 * KiB;
+constexpr size_t most_kept = 64 * KiB;
 constexpr size_t most_login_keys = 256;
 
 }  // namespace
@@ -43,8 +43,9 @@ void PduReader::consume(IoVector bytes) {
             if (have_ == header_size) begin_body();
         } else {
             step = std::min(body_left_, bytes.size() - at);
-            if (opcode() == login_response && login_text_.size() < most_login_text)
-                bytes.slice(at, step).for_each([&](Bytes piece) { login_text_ += text_of(piece); });
+            if ((opcode() == login_response || opcode() == asynchronous_message) &&
+                body_.size() < most_kept)
+                bytes.slice(at, step).for_each([&](Bytes piece) { body_ += text_of(piece); });
             body_left_ -= step;
         }
         if (have_ == header_size && body_left_ == 0) end_pdu();
@@ -59,12 +60,17 @@ void PduReader::begin_body() {
 
 void PduReader::end_pdu() {
     have_ = 0;
-    if (opcode() == asynchronous_message && header_[36] == 0) has_device_event_ = true;
-    if (opcode() != login_response) return;
+    if (opcode() != login_response && opcode() != asynchronous_message) return;
+    const std::string text = std::exchange(body_, {});
+    if (opcode() == asynchronous_message) {
+        // Two bytes of length come before the sense data.
+        const size_t start = (has_header_digest_ ? digest_size : 0) + 2;
+        if (header_[36] == 0) device_events_.push_back(text.substr(std::min(start, text.size())));
+        return;
+    }
 
     login_.has_come = true;
     login_.status = load_be<uint16_t>(header_, 36);
-    const std::string text = std::exchange(login_text_, {});
     for (size_t start = 0; start < text.size() && login_.keys.size() < most_login_keys;) {
         const std::string_view pair = &text[start];  // up to the next null
         if (const size_t equals = pair.find('='); equals != std::string_view::npos)

@@ -7,6 +7,7 @@
 #include <map>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "base/io_vector.h"
 
@@ -37,8 +38,9 @@ public:
     [[nodiscard]] bool reports_target_failure() const;
     [[nodiscard]] bool reports_underflow() const;
 
-    // Whether a SCSI asynchronous event has come since the last call.
-    bool take_device_event() { return std::exchange(has_device_event_, false); }
+    // The sense data of each SCSI asynchronous event that has come since the last call.
+    [[nodiscard]] bool has_device_events() const { return !device_events_.empty(); }
+    std::vector<std::string> take_device_events() { return std::exchange(device_events_, {}); }
     [[nodiscard]] const LoginAnswer& login() const { return login_; }
 
 private:
@@ -50,8 +52,8 @@ private:
     size_t have_ = 0;       // bytes of the header
     size_t body_left_ = 0;  // all that follows the header
     bool has_header_digest_ = false;
-    bool has_device_event_ = false;
-    std::string login_text_;
+    std::vector<std::string> device_events_;
+    std::string body_;  // of a login response or an asynchronous message
     LoginAnswer login_;
 };
 

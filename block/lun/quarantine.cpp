@@ -87,8 +87,13 @@ void Quarantine::work(Patience& patience) {
     (void)unconfirmed();
 }
 
-void Quarantine::work_or_wait(Patience& patience) {
-    work(patience);
+void Quarantine::work_or_wait(PathSet& home, Patience& patience) {
+    if (unconfirmed_ > 0) {
+        home.at_home([&] {
+            work(patience);
+            return true;
+        });
+    }
     const Instant next = unconfirmed_ > 0 ? runtime_.now() + patience.tick() / 8 : end_.load();
     runtime_.sleep_until(std::min(next, patience.next_look()));
 }

@@ -24,7 +24,7 @@ public:
         return unconfirmed_ == 0 && runtime_.now() >= end_.load();
     }
     // Makes one attempt to get each end confirmed, or else waits for a moment.
-    void work_or_wait(Patience& patience);
+    void work_or_wait(PathSet& home, Patience& patience);
     // Only the first.
     void work(Patience& patience);
 

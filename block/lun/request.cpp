@@ -58,15 +58,15 @@ private:
         if (!terms_.leased) return {};
         // After the lease, since a lapse is what loses writes.
         do {
-            while (changes_the_lun(command_) && !head_.quarantine_.is_over()) {
+            while (changes_the_lun(command_) && !lun_.own_quarantine().is_over()) {
                 TRY(lun_.lease().not_revoked());
                 if (patience_.exhausted()) return give_up_on_quarantine();
-                head_.quarantine_.work_or_wait(patience_);
+                lun_.own_quarantine().work_or_wait(*lun_.paths_, patience_);
             }
             if (sabotaged(Sabotage::skip_lease_check)) return {};
             if (auto valid = lun_.lease().await(patience_); !valid)
                 return head_.cutoff_.is_closed() ? give_up_for_good() : valid;
-        } while (changes_the_lun(command_) && !head_.quarantine_.is_over());
+        } while (changes_the_lun(command_) && !lun_.own_quarantine().is_over());
         return {};
     }
 

@@ -35,12 +35,14 @@ Reservation::~Reservation() {
 
 Result<> Reservation::once(LunCommand command) {
     if (terms_.leased) command.lease = &lun_.lease();
-    if (!sabotaged(Sabotage::retry_inside_reservation)) command.send_by = send_by_;
-    command.needs_known_device = !sabotaged(Sabotage::retry_inside_reservation);
+    const bool is_careless =
+        sabotaged(Sabotage::retry_inside_reservation) && command.op != Op::read;
+    if (!is_careless) command.send_by = send_by_;
+    command.needs_known_device = !is_careless;
     Patience patience(lun_.runtime(), std::min(terms_.patience, lun_.timing().declare_lost_after),
                       lun_.timing().tick);
     Reply reply = route_->session->execute(command, patience);
-    if (sabotaged(Sabotage::retry_inside_reservation) && reply.outcome == Outcome::unit_attention) {
+    if (is_careless && reply.outcome == Outcome::unit_attention) {
         reply = route_->session->execute(command, patience);
     }
     if (reply.good()) return {};

@@ -386,6 +386,15 @@ Request encode(const LunCommand& command, uint32_t sector_size, ParameterList& p
     invariant_failed("the operation is a command", __FILE__, __LINE__);
 }
 
+Sense decode_sense(ConstBytes data) {
+    std::array<uint8_t, 14> start{};
+    std::ranges::copy(data.first(std::min(data.size(), start.size())), start.begin());
+    const int format = start[0] & 0x7f;
+    const bool has_descriptors = format == 0x72 || format == 0x73;
+    return {start[has_descriptors ? 1 : 2] & 0xf,
+            load_be<uint16_t>(start, has_descriptors ? 2 : 12), format == 0x71 || format == 0x73};
+}
+
 std::string_view name_of_sense_key(int key) {
     constexpr std::array names{
         "NO SENSE",       "RECOVERED ERROR", "NOT READY",      "MEDIUM ERROR",

@@ -32,6 +32,8 @@ struct Sense {
 
 inline constexpr int status_check_condition = 0x02;
 
+// Of either format. Bytes that are missing count as zeros.
+Sense decode_sense(ConstBytes data);
 std::string_view name_of_sense_key(int key);
 // The reply has no detail.
 Reply interpret(int status, Sense sense = {});

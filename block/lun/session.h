@@ -155,13 +155,21 @@ enum class Questions {
 struct CacheNews {
     std::atomic<uint64_t> losses{0};       // that may have happened
     std::atomic<uint64_t> lost_writes{0};  // that had been acknowledged
+};
 
-    void take(Op op, const Reply& reply) {
+struct NewsReport {
+    std::shared_ptr<CacheNews> news;
+    // Most targets greet a new session with news of a reset, which its login has covered already.
+    bool counts_losses = false;
+
+    void take(Op op, const Reply& reply) const {
         // A flush that was begun and has failed may have dropped what it could not write.
         const bool has_failed =
             reply.outcome == Outcome::not_ready || reply.outcome >= Outcome::aborted;
-        if (reply.cache_may_be_lost || (op == Op::flush && has_failed)) losses++;
-        if (reply.write_was_lost) lost_writes++;
+        const bool is_loss = reply.cache_may_be_lost || (op == Op::flush && has_failed);
+        if (!news) return;
+        if (reply.write_was_lost || (counts_losses && is_loss)) news->losses++;
+        if (reply.write_was_lost) news->lost_writes++;
     }
 };
 
@@ -174,8 +182,8 @@ public:
     virtual Reply execute(const LunCommand& command, Patience& patience) = 0;
     virtual Reply describe(Questions questions, LunInfo& info, Patience& patience) = 0;
 
-    // From now on. What a new session hears at first is about the time before its login.
-    virtual void pass_news_to(std::shared_ptr<CacheNews> news) = 0;
+    // From now on.
+    virtual void pass_news_to(NewsReport report) = 0;
 
     // A login ends the commands of every earlier session with the same Initiator and this port.
     [[nodiscard]] virtual std::string target_port() const = 0;

@@ -258,9 +258,15 @@ Result<> OpenFile::start(const HeldLock& held) {
     return {};
 }
 
+// The lock must not go while a write to the mapped LUN may still land.
+Result<> OpenFile::finish_device_writes() {
+    TRY(device_->lun().await_lost_writes());
+    return device_->flush();
+}
+
 // Needs solitude. Makes all writes durable, and records the time of the last.
 Result<> OpenFile::finish_writing() {
-    if (device_ && is_modified_ && mode_ != LockMode::shared) TRY(device_->flush());
+    if (device_ && is_modified_ && mode_ != LockMode::shared) TRY(finish_device_writes());
     if (mode_ == LockMode::multi_writer) return lun_.flush(mount_.disk.terms());
     if (mode_ != LockMode::exclusive || !is_modified_) return {};
     TRY(meet_alone(Need::commit));
@@ -299,7 +305,7 @@ Result<> OpenFile::change_lock(LockMode mode, bool activation) {
                     name_of(mode));
     }
     TRY(meet(Need::commit));
-    if (device_) TRY(device_->flush());
+    if (device_) TRY(finish_device_writes());
     const std::unique_lock editing(editing_);
     if (io_.is_dirty()) return fail(Code::locked, "{} is still being written", path_);
     mode_ = LockMode::shared;

@@ -110,6 +110,7 @@ private:
     Result<> load();
     Result<> prepare_for_writing();
     Result<> clear_tail();
+    Result<> finish_device_writes();
     Result<> finish_writing();
     Result<> take_lock(LockMode mode, bool activation);
     Result<> resize_alone(uint64_t size, std::optional<Provision> provision);

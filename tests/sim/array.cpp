@@ -84,6 +84,7 @@ std::optional<Outcome> Array::misbehave(Delivery& delivery) {
         if (host.sickness == Host::Sickness::lacks_lun) return Outcome::absent;
     }
     if (op == Op::reset || op == Op::echo) return std::nullopt;
+    if (is_transitioning && first_path_back != delivery.path) return Outcome::standby;
     if (std::exchange(delivery.nexus->swaps_seen, announced_swaps_) != announced_swaps_) {
         delivery.news.device_may_differ = true;
         return Outcome::unit_attention;
@@ -306,7 +307,7 @@ public:
     }
 
     [[nodiscard]] std::string target_port() const override { return std::to_string(port_); }
-    void pass_news_to(std::shared_ptr<CacheNews> news) override { news_ = std::move(news); }
+    void pass_news_to(NewsReport report) override { news_ = std::move(report); }
     bool broken() override { return nexus_->is_cut; }
     void log_out() override {
         is_leaving_ = true;
@@ -391,7 +392,7 @@ private:
         }
         // A connection keeps its answers in order, which the hops below do not.
         delivery->news.outcome = outcome;
-        if (news_ && !nexus_->is_cut) news_->take(delivery->command.op, delivery->news);
+        if (!nexus_->is_cut) news_.take(delivery->command.op, delivery->news);
         const bool is_lost = happens(array_.faults.lost_reply);
         simulator_.after(hop(), [self = shared_from_this(), delivery, outcome, is_lost] {
             if (is_lost) return self->sever();
@@ -413,7 +414,7 @@ private:
     Condition changed_;
     unsigned leased_ = 0;
     unsigned calls_ = 0;
-    std::shared_ptr<CacheNews> news_;
+    NewsReport news_;
     bool is_leaving_ = false;
     bool is_clogged_ = false;
     bool is_device_in_doubt_ = false;

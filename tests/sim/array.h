@@ -72,6 +72,8 @@ public:
     CommandFaults faults;
     std::function<void()> on_cache_lost = {};  // without a power cut
     int deferred_sense_key = 1;                // RECOVERED ERROR
+    bool is_transitioning = false;             // in ALUA's sense, on every path but this one:
+    std::optional<size_t> first_path_back;
     bool has_port_for_each_path = false;
     Duration hold_next_write{};
     uint64_t logins = 0;

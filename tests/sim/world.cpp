@@ -258,11 +258,20 @@ private:
             const bool keeps_connections = random_.one_in(2);
             for (Array* lun : {&array_, &spare_, &device_})
                 lun->fail_over(length, keeps_connections);
+            if (!keeps_connections) queue_logins(length);
         }
         if (happens(scenario_.swap)) {
             note(*life, "another device");
             array_.swap_device(some_time(), true);
         }
+    }
+
+    // Each host gets back at a time of its own. A process that starts meanwhile cannot know that.
+    void queue_logins(Duration outage) {
+        const Duration end = simulator_.elapsed() + outage;
+        for (const auto& life : lives_)
+            std::ranges::fill(life->host->path_down_until, end + random_.between(0s, 60s));
+        if (scenario_.spares_hosts) no_starts_until_ = end + 70s;
     }
 
     void lose_unflushed() {
@@ -325,6 +334,7 @@ private:
     void live(Life& life, uint64_t steps) {
         Process& process = life.host->process;
         process.sleep(random_.between(0ms, random_.one_in(2) ? 2ms : 3s));
+        while (simulator_.elapsed() < no_starts_until_) process.sleep(1s);
         const bool stays = random_.one_in(2);
         if (auto volume = open_volume(array_, life.host,
                                       {.member = {"member"},
@@ -435,6 +445,7 @@ private:
     World world_;
     uint64_t joins_left_;
     bool is_copy_ = false;
+    Duration no_starts_until_{};
     std::vector<std::shared_ptr<Life>> lives_;
 };
 

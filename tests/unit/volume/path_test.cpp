@@ -102,3 +102,19 @@ TEST(a_lun_that_every_path_lacks_fails_requests_at_last_and_is_used_again_when_i
         MUST(fill(*file, 0, 4096, 1));
     });
 }
+
+TEST(a_member_finds_the_one_portal_that_has_come_back_within_half_of_the_takeover_time) {
+    on_array_in_both_modes([](Rig& rig) {
+        for (size_t round = 0; round < 24; round++) {
+            const Peer peer = rig.peer("vm1", 4);
+            MUST(peer->join());
+            rig.array.is_transitioning = true;
+            rig.process.sleep(120s);
+            rig.array.first_path_back = round % 4;
+            rig.process.sleep(10s);
+            CHECK(peer->lun().lease().valid());
+            rig.array.is_transitioning = false;
+            rig.array.first_path_back.reset();
+        }
+    });
+}

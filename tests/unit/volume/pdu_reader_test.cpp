@@ -35,9 +35,9 @@ TEST(pdus_are_followed_in_pieces_of_any_length_with_and_without_digests) {
             CHECK(reader.reports_target_failure() && !reader.reports_underflow());
             feed(make_pdu({0x21, 0x82, 0}, "sense", digests));
             CHECK(!reader.reports_target_failure() && reader.reports_underflow());
-            CHECK(!reader.take_device_event());
-            feed(make_pdu({0x32, 0x80}, "sense", digests));
-            CHECK(reader.take_device_event() && !reader.take_device_event());
+            CHECK(!reader.has_device_events());
+            feed(make_pdu({0x32, 0x80}, "..sensed", digests));
+            CHECK(reader.take_device_events() == std::vector<std::string>{"sensed"});
         }
     }
 }
