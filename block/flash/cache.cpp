@@ -22,9 +22,11 @@ Cache::~Cache() {
     INVARIANT(stopping_);
 }
 
-Result<> Cache::prepare() {
+void Cache::prepare() {
     Lock lock(context_.mutex);
-    return footprint_ || !wants_flash() ? Result<>() : make_footprint(lock);
+    if (footprint_ || !wants_flash()) return;
+    // The activation tries again.
+    if (const auto made = make_footprint(lock); !made) context_.settings.warn(made.error().message);
 }
 
 Result<> Cache::make_footprint(Lock& lock) {
@@ -95,7 +97,7 @@ void Cache::lend_footprint() {
     context_.spawn([this](Lock& lock) {
         context_.changed.wait_for(lock, [&] { return lending_->is_idle(); });
         const bool is_useful = !lending_->failure && lending_->index.blocks() > 0 &&
-                               !context_.settings.host.address.empty();
+                               !context_.settings.host.address.empty() && vault_.lock_stamp != 0;
         Result<> saved = fail(Code::cancelled, "nobody can borrow it");
         unlocked(lock, [&] {
             if (is_useful) saved = save_index(context_.folder, *lending_);
@@ -141,7 +143,8 @@ Result<> Cache::activate(Activation how) {
     const auto waiting = context_.as_waiter();
     context_.changed.wait_for(lock, [&] { return !lending_ && !stepping_; });
     if (lent_copy_ != 0) {
-        TRY(unlocked(lock, [&] { return remove_copy(context_.folder, lent_copy_); }));
+        // If it stays, nobody borrows from it: the lock has had another holder since.
+        unlocked(lock, [&] { (void)remove_copy(context_.folder, lent_copy_); });
         lent_copy_ = 0;
     }
     std::optional<Vault> found;
@@ -153,11 +156,10 @@ Result<> Cache::activate(Activation how) {
     if (disk_size_ > BlockIndex::most_disk_size)
         return fail(Code::too_large, "a cached disk can have at most 1 PiB");
     TRY(recover(lock, how, found));
-    // Only now is the room of an old log free again.
-    if (!how.after_hand_over && !footprint_ && wants_flash()) TRY(make_footprint(lock));
     vault_ = found.value_or(Vault());
     if (how.after_hand_over && context_.settings.remote_reads && wants_flash() &&
         !vault_.owner.address.empty() && vault_.owner.id != 0 && vault_.lock_stamp != 0 &&
+        vault_.recipe.has_same_top(context_.home.recipe()) &&
         (context_.home.follows(vault_.lock_stamp) || breached(Breach::borrow_after_stranger))) {
         borrower_ = std::make_shared<Borrower>(context_, disk_size_);
         borrower_->start(vault_.owner);
@@ -276,6 +278,7 @@ Result<> Cache::set_policy(Policy policy, std::optional<unsigned> peers) {
     const Lock lock(context_.mutex);
     policy_ = policy;
     peers_ = peers.value_or(peers_);
+    policies_set_++;
     flash_failure_.reset();
     setback_.clear();
     retry_at_ = {};

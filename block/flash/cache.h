@@ -38,8 +38,9 @@ public:
     ~Cache();
 
     // For a migration's destination: makes the log ahead of the downtime.
-    Result<> prepare();
-    // Needs the disk's lock. Fails with Code::unreachable while a replay is not possible.
+    void prepare();
+    // Needs the disk's lock. Fails with Code::unreachable while a replay is not possible. If the
+    // flash cannot be used, it runs uncached.
     Result<> activate(Activation how = {});
     // Destages everything and forgets what is cached. The lock may then be given up.
     Result<> inactivate();
@@ -98,12 +99,14 @@ private:
 
     void supervise(Lock& lock);
     void step(Lock& lock);
+    void check_log(Lock& lock);
     void look_after_flash(Lock& lock);
     [[nodiscard]] bool is_held(Hold reason) const { return holds_[static_cast<size_t>(reason)]; }
     [[nodiscard]] bool wants_flash() const;
     [[nodiscard]] bool wants_write_back() const;
     [[nodiscard]] Vault describe_self(Vault vault) const;
     Result<> publish(Lock& lock);
+    Result<> check_apart(Lock& lock, const Copy& copy, const std::vector<Replica>& others);
     Result<std::vector<Replica>> choose_peers(Lock& lock, const Label& label);
     Result<> begin_generation(Lock& lock);
     Result<> enter_write_back(Lock& lock, const Label& label);
@@ -146,9 +149,11 @@ private:
     Instant retry_at_;
     Instant vault_due_;
     Instant share_due_;
+    Instant check_due_;
 
     std::shared_ptr<Footprint> footprint_;
     std::optional<Error> flash_failure_;
+    uint64_t policies_set_ = 0;
     FairShare share_;
     std::shared_ptr<Journal> journal_;
     // Where draining began. From there, two writes leave for each that is let in.

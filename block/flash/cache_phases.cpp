@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The supervisor, which alone changes the phase and writes the vault.
 #include "flash/cache.h"
+#include "flash/log_files.h"
 #include "flash/replay.h"
 #include "flash/safety.h"
 
@@ -10,6 +11,7 @@ namespace {
 constexpr int vault_ticks = 20;
 constexpr int retry_ticks = 20;
 constexpr int share_ticks = 5;
+constexpr int check_ticks = 5;
 
 }  // namespace
 
@@ -22,6 +24,7 @@ void Cache::supervise(Lock& lock) {
 
 void Cache::step(Lock& lock) {
     stepping_ = true;
+    check_log(lock);
     look_after_flash(lock);
     if (journal_) steer(lock);
     look_after_flash(lock);
@@ -38,6 +41,15 @@ void Cache::step(Lock& lock) {
     if (stopping_ || !active_) context_.changed.notify_all();
 }
 
+void Cache::check_log(Lock& lock) {
+    if (!footprint_ || footprint_->failure || context_.runtime.now() < check_due_) return;
+    check_due_ = context_.runtime.now() + (check_ticks - 1) * context_.settings.tick;
+    const auto footprint = footprint_;
+    const uint64_t copy = footprint->label.copy;
+    const auto held = unlocked(lock, [&] { return check_still_held(context_.folder, copy); });
+    if (!held) footprint->fail_with(held.error());
+}
+
 void Cache::look_after_flash(Lock& lock) {
     if (!active_ || stopping_) return;
     if (footprint_ && footprint_->failure)
@@ -47,7 +59,10 @@ void Cache::look_after_flash(Lock& lock) {
         if (borrower_) borrower_->stop();
         drop_footprint(lock);
     } else if (!footprint_ && is_wanted) {
-        if (const auto made = make_footprint(lock); !made) flash_failure_ = made.error();
+        const uint64_t asked = policies_set_;
+        const auto made = make_footprint(lock);
+        // Whoever has set the policy meanwhile is owed another try.
+        if (!made && asked == policies_set_) flash_failure_ = made.error();
     } else if (is_wanted && context_.settings.host.folder_size != 0 &&
                context_.runtime.now() >= share_due_) {
         // If the folder cannot give more now, the share stays as it is.
@@ -103,6 +118,16 @@ Result<> Cache::publish(Lock& lock) {
     return about("cannot write the vault", written);
 }
 
+// A copy counts only if it would outlive the hosts of the others.
+Result<> Cache::check_apart(Lock& lock, const Copy& copy, const std::vector<Replica>& others) {
+    const auto has_its_host = [&](const Replica& other) { return other.copy.host == copy.host; };
+    if (copy.host == context_.settings.host.name || std::ranges::any_of(others, has_its_host))
+        return fail(Code::invalid, "a host called {} has a copy already", copy.host);
+    if (TRY(unlocked(lock, [&] { return context_.folder.is_nested_with(copy); })))
+        return fail(Code::invalid, "{} is this host's own flash", copy.folder);
+    return {};
+}
+
 Result<std::vector<Replica>> Cache::choose_peers(Lock& lock, const Label& label) {
     const Settings& settings = context_.settings;
     const unsigned wanted = peers_;
@@ -131,11 +156,8 @@ Result<std::vector<Replica>> Cache::choose_peers(Lock& lock, const Label& label)
         }
         const Copy copy{theirs.copy, (*link)->greeting().host, (*link)->greeting().folder,
                         next->address};
-        const auto is_there = [&](const Copy& other) {
-            return other.host == copy.host && other.folder == copy.folder;
-        };
-        if (is_there(vault_.owner) || std::ranges::any_of(replicas, is_there, &Replica::copy)) {
-            problems += fmt::format("; {}: its flash has a copy already", copy.address);
+        if (const auto apart = check_apart(lock, copy, replicas); !apart) {
+            problems += fmt::format("; {}: {}", copy.address, apart.error().message);
             unlocked(lock, [&] { (void)(*link)->call({Verb::drop}); });
             continue;
         }
@@ -227,7 +249,9 @@ void Cache::steer(Lock& lock) {
     vault_.checkpoint = destager.destaged();
     vault_.dirty_bytes = destager.dirty_bytes();
     // The logs have checkpoints of their own, so a failure costs nothing.
-    (void)context_.on_disk(lock, [&, vault = vault_] { return context_.home.write_vault(vault); });
+    const auto written =
+        context_.on_disk(lock, [&, vault = vault_] { return context_.home.write_vault(vault); });
+    if (failed_with(written, Code::not_found)) journal_->break_with(written.error());
     vault_due_ = context_.runtime.now() + vault_ticks * context_.settings.tick;
 }
 

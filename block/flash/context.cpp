@@ -10,6 +10,9 @@ namespace vmfs::flash {
 namespace {
 
 constexpr size_t most_idle_bytes = 16 * MiB;
+// An array may abort a few commands, and go on.
+constexpr int cancelled_ticks = 10;
+constexpr int look_ticks = 5;
 
 size_t size_class(size_t size) {
     return std::bit_width(divide_up(std::max<size_t>(size, 1), block_size) - 1);
@@ -81,7 +84,37 @@ Result<> Context::on_disk(Lock& lock, const std::function<Result<>()>& job) {
     Result<> result;
     unlocked(lock, [&] { home.visit([&] { result = job(); }); });
     home.end_work();
+    note_outcome(result);
     return result;
+}
+
+void Context::note_outcome(const Result<>& outcome) {
+    if (!failed_with(outcome, Code::cancelled)) return cancellation_.reset();
+    const Instant now = runtime.now();
+    if (!cancellation_ || now - last_cancelled_ > cancelled_ticks * settings.tick)
+        first_cancelled_ = now;
+    last_cancelled_ = now;
+    cancellation_ = outcome.error();
+}
+
+Result<> Context::check_not_cancelled() const {
+    const Duration span = cancelled_ticks * settings.tick;
+    if (cancellation_ && last_cancelled_ - first_cancelled_ >= span &&
+        runtime.now() - last_cancelled_ <= span) {
+        return Failure(*cancellation_);
+    }
+    return {};
+}
+
+// With nothing to destage, nothing else would find out whether the disk cancels requests.
+void Context::probe_disk() {
+    if (std::exchange(is_probing_, true)) return;
+    spawn([this](Lock& lock) {
+        const Buffer sector(512);
+        (void)on_disk(lock, [&] { return home.disk().read(0, sector); });
+        unlocked(lock, [&] { runtime.sleep(settings.tick); });
+        is_probing_ = false;
+    });
 }
 
 void Context::set_paused(bool paused) {
@@ -94,12 +127,14 @@ Result<> Context::await(Lock& lock, Condition& condition, std::string_view what,
     if (ready()) return {};
     const auto waiting = as_waiter();
     // A long sleep counts as a short one, so that a frozen process gets its chance afterwards.
-    const Duration look = settings.io_timeout / 8;
+    const Duration look = std::min(settings.io_timeout / 8, look_ticks * settings.tick);
     Duration waited{};
     for (uint64_t seen = progress; waited < settings.io_timeout;) {
         const Instant from = runtime.now();
         condition.wait(lock, from + look);
         if (ready()) return {};
+        if (failed_with(home.check_lease(), Code::unreachable)) probe_disk();
+        TRY(check_not_cancelled());
         waited += std::min(runtime.now() - from, look);
         if (std::exchange(seen, progress) != progress) waited = 0s;
     }
@@ -127,6 +162,9 @@ Result<> Context::await_lease(Lock& lock) {
         auto lease = home.check_lease();
         if (!failed_with(lease, Code::unreachable) || waited >= settings.io_timeout) return lease;
         RARE("a request waits for the lease");
+        TRY(check_not_cancelled());
+        const auto waiting = as_waiter();
+        probe_disk();
         unlocked(lock, [&] { runtime.sleep(settings.tick / 4); });
     }
 }

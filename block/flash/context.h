@@ -81,7 +81,8 @@ public:
         return Finally([this] { waiters_--; });
     }
 
-    // Waits on `condition` until ready() or, after io_timeout without progress, fails.
+    // Waits on `condition` until ready(). It fails after io_timeout without progress, or once the
+    // disk keeps cancelling requests, as it does when the program is told to end.
     Result<> await(Lock& lock, Condition& condition, std::string_view what,
                    const std::function<bool()>& ready);
     // Waits until the disk's lock is surely ours.
@@ -109,6 +110,9 @@ public:
 
 private:
     void start(Loop& where, bool is_work, std::function<void(Lock&)> job);
+    void note_outcome(const Result<>& outcome);
+    [[nodiscard]] Result<> check_not_cancelled() const;
+    void probe_disk();
 
     Condition unpaused_;
     Condition idle_;
@@ -117,6 +121,10 @@ private:
     bool paused_ = false;
     unsigned waiters_ = 0;
     unsigned tasks_ = 0;
+    Instant first_cancelled_;  // of the latest run of requests that the disk has cancelled
+    Instant last_cancelled_;
+    std::optional<Error> cancellation_;
+    bool is_probing_ = false;
 };
 
 }  // namespace vmfs::flash

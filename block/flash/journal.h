@@ -49,6 +49,8 @@ public:
     Result<> read_slots(Lock& lock, Slot first, Bytes blocks) override;
     [[nodiscard]] bool is_dirty(Slot first, size_t count) const;
 
+    // The first reason stands.
+    void break_with(const Error& error);
     // Null unless it is broken.
     const Error* breakage();
     [[nodiscard]] Load load() const;
@@ -86,7 +88,6 @@ private:
     // To every copy at once. Returns whether all succeeded.
     bool to_all(Lock& lock, Verb verb, uint64_t here, uint64_t there, ConstBytes bytes);
     Result<> await_close(Lock& lock);
-    void break_with(const Error& error);
     Result<> read_from_replicas(Lock& lock, Slot first, Bytes blocks);
 
     void retire(Serial serial, const Change& change) override;

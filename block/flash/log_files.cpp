@@ -4,6 +4,8 @@
 #include <algorithm>
 #include <charconv>
 
+#include "flash/safety.h"
+
 namespace vmfs::flash {
 
 std::optional<uint64_t> copy_named(const std::string& name) {
@@ -20,6 +22,17 @@ Result<> remove_copy(Folder& folder, uint64_t copy) {
     for (const std::string& name : {index_name(copy), log_name(copy)}) {
         if (auto removed = folder.remove(name); !removed && removed.error().code != Code::not_found)
             return removed;
+    }
+    return {};
+}
+
+// Only the file that the caller has open is locked.
+Result<> check_still_held(Folder& folder, uint64_t copy) {
+    const auto file = folder.open(log_name(copy), Folder::Access::lock);
+    if (file || failed_with(file, Code::not_found) || failed_with(file, Code::not_directory)) {
+        RARE("a log is found deleted");
+        return fail(Code::io, "{}/{} has been deleted, moved or replaced", folder.path(),
+                    log_name(copy));
     }
     return {};
 }

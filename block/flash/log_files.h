@@ -12,6 +12,8 @@ std::optional<uint64_t> copy_named(const std::string& name);
 // The list of clean blocks that a migration's source leaves beside its log.
 std::string index_name(uint64_t copy);
 Result<> remove_copy(Folder& folder, uint64_t copy);
+// For whoever has the log locked. Fails if a replay would no longer find it under its name.
+Result<> check_still_held(Folder& folder, uint64_t copy);
 
 // Deletes the logs that nobody uses and that can hold nothing of value: those of no open
 // generation, and those that `vault` makes obsolete. The folder's turn must be held.

@@ -99,8 +99,16 @@ private:
         return {};
     }
 
+    Result<> check_replica() {
+        if (server_.runtime_.now() < check_due_) return {};
+        check_due_ = server_.runtime_.now() + server_.settings_.tick / 2;
+        return check_still_held(server_.folder_, copy_);
+    }
+
     Result<ConstBytes> carry_out(const Message& request, ConstBytes payload) {
         const Verb verb = request.verb;
+        // A deleted replica can still be read, but must not count as a copy.
+        if (role_ == Verb::create && verb != Verb::read && verb != Verb::drop) TRY(check_replica());
         if (verb == Verb::ping) return ConstBytes();
         if ((verb == Verb::write || verb == Verb::write_durably) && role_ == Verb::create) {
             TRY(check_range(request.offset, payload.size(), label_size, size_));
@@ -131,6 +139,7 @@ private:
     PeerServer& server_;
     const std::shared_ptr<Stream> stream_;
     Duration patience_;
+    Instant check_due_;
     std::optional<Verb> role_;
     uint64_t copy_ = 0;
     uint64_t size_ = 0;

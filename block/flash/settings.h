@@ -37,7 +37,7 @@ struct Settings {
     unsigned destage_batch = 64;
     bool remote_reads = true;
 
-    Duration io_timeout = 30s;
+    Duration io_timeout = 180s;  // as the volume's, to outlast an array's failover
     Duration peer_timeout = 5s;
     // Checkpoints go to the logs once a tick, and to the vault every 20.
     Duration tick = 100ms;

@@ -32,6 +32,8 @@ public:
     virtual Result<> remove(const std::string& name) = 0;
     // Keeps others from making, growing or clearing away files, until the result dies.
     virtual Result<std::shared_ptr<void>> take_turn() = 0;
+    // Whether that log lies in this very folder, or in one above or below it, under any name.
+    virtual Result<bool> is_nested_with(const Copy& copy) = 0;
 };
 
 // An authenticated, private connection. One task may send while another receives.
@@ -67,7 +69,8 @@ public:
     virtual Recipe recipe() = 0;
     // Code::unreachable while the lock is in doubt, and Code::stale once it is lost.
     virtual Result<> check_lease() = 0;
-    // Names this hold on the lock. follows() tells whether nobody held it since that one.
+    // Names this hold on the lock, or is 0 if others can write the disk without that lock.
+    // follows() tells whether nobody held it since that one.
     virtual uint64_t lock_stamp() = 0;
     virtual bool follows(uint64_t stamp) = 0;
     // Brackets work that belongs to no request, and that a drain must wait for.

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "flash/host/file_vault.h"
 
+#include <sys/stat.h>
+
 #include "base/units.h"
 #include "flash/host/local_folder.h"
 
@@ -43,7 +45,7 @@ Result<std::unique_ptr<FileVault>> FileVault::lock(Runtime& runtime, const std::
     auto file = LocalFile::open(runtime, path, LocalFile::Mode::create);
     if (failed_with(file, Code::exists))
         file = LocalFile::open(runtime, path, LocalFile::Mode::write);
-    auto vault = std::make_unique<FileVault>();
+    auto vault = std::make_unique<FileVault>(runtime, path);
     vault->file_ = TRY(std::move(file));
     int number = lock_whole_file(vault->file_->fd());
     if (number == EBUSY) {
@@ -60,7 +62,25 @@ Result<std::unique_ptr<FileVault>> FileVault::lock(Runtime& runtime, const std::
     return vault;
 }
 
+Result<> FileVault::replace_deleted_file(const Vault& vault) {
+    bool is_deleted = false;
+    runtime_.offload([&] {
+        struct stat status {};
+        is_deleted = fstat(file_->fd(), &status) < 0 ? errno == ESTALE : status.st_nlink == 0;
+    });
+    if (!is_deleted) return {};
+    const auto fresh = TRY(lock(runtime_, path_));
+    if (fresh->vault() && fresh->vault()->generation.disk != vault.generation.disk)
+        return fail(Code::exists, "another disk's vault has its name now");
+    file_ = std::move(fresh->file_);
+    return {};
+}
+
 Result<> FileVault::write(const Vault& vault) {
+    if (const auto replaced = replace_deleted_file(vault); !replaced && vault.dirty()) {
+        return fail(Code::not_found, "the vault {} has been deleted: {}", path_,
+                    replaced.error().message);
+    }
     return write_image({image_.holds, vault});
 }
 

@@ -9,6 +9,8 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include <filesystem>
+
 #include "base/local_file.h"
 #include "base/sync.h"
 #include "base/text.h"
@@ -194,6 +196,31 @@ Result<std::shared_ptr<void>> LocalFolder::take_turn() {
         runtime_.sleep(runtime_.jittered(5ms));
     }
     return turn;
+}
+
+// A log's name is random, so a folder that has it is that log's folder.
+Result<bool> LocalFolder::is_nested_with(const Copy& copy) {
+    namespace fs = std::filesystem;
+    bool is_nested = false;
+    runtime_.offload([&] {
+        std::error_code ignored;
+        const auto any_from = [&](const std::string& folder, const auto& matches) {
+            for (fs::path at = fs::canonical(folder, ignored); at.has_relative_path();
+                 at = at.parent_path()) {
+                if (matches(at)) return true;
+            }
+            return false;
+        };
+        const auto has_log = [&](const fs::path& folder) {
+            return fs::exists(folder / log_name(copy.id), ignored);
+        };
+        const auto is_ours = [&](const fs::path& folder) {
+            return fs::equivalent(folder, path_, ignored);
+        };
+        is_nested =
+            any_from(path_, has_log) || (has_log(copy.folder) && any_from(copy.folder, is_ours));
+    });
+    return is_nested;
 }
 
 }  // namespace vmfs::flash

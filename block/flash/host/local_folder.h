@@ -23,6 +23,7 @@ public:
     Result<std::shared_ptr<ByteStore>> open(const std::string& name, Access access) override;
     Result<> remove(const std::string& name) override;
     Result<std::shared_ptr<void>> take_turn() override;
+    Result<bool> is_nested_with(const Copy& copy) override;
 
 private:
     Runtime& runtime_;

@@ -163,6 +163,21 @@ static bool GRAPH_RDLOCK list_layers(BlockDriverState *bs, GArray *layers)
     return true;
 }
 
+static bool GRAPH_RDLOCK writes_off_volume(BlockDriverState *bs)
+{
+    g_autoptr(GPtrArray) nodes =
+        flash_cache_nodes_below(bs, FLASH_CACHE_WRITES);
+
+    for (guint i = 0; i < nodes->len; i++) {
+        BlockDriverState *node = nodes->pdata[i];
+
+        if (QLIST_EMPTY(&node->children) && !volume_file(node)) {
+            return true;
+        }
+    }
+    return false;
+}
+
 void flash_cache_survey(BDRVFlashCacheState *s)
 {
     g_autoptr(GPtrArray) nodes =
@@ -172,6 +187,7 @@ void flash_cache_survey(BDRVFlashCacheState *s)
     FlashGround ground = {.files = files};
 
     ground.complete = list_layers(s->bs, layers);
+    ground.writes_off_volume = writes_off_volume(s->bs);
     ground.layers = (FlashLayer *)layers->data;
     ground.layer_count = layers->len;
     for (guint i = 0; i < nodes->len; i++) {

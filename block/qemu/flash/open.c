@@ -124,7 +124,8 @@ int flash_cache_check_policy(BDRVFlashCacheState *s, int policy, Error **errp)
 static int coroutine_fn flash_cache_do_prepare(BDRVFlashCacheState *s,
                                                void *opaque, char **error)
 {
-    return flash_node_prepare(s->node, error);
+    flash_node_prepare(s->node);
+    return 0;
 }
 
 static int coroutine_fn flash_cache_do_activate(BDRVFlashCacheState *s,

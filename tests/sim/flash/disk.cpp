@@ -150,6 +150,7 @@ Result<> SimHome::check_lease() {
 
 Result<> SimHome::reach(bool needs_lease) {
     program.pause(lun_.latency);
+    if (lun_.cancels_requests) return fail(Code::cancelled, "the request was cancelled");
     for (int waits = 0; program.host.lacks_lun && !program.dead && waits < 20; waits++)
         program.pause(40ms);
     if (program.dead || program.host.lacks_lun) return fail(Code::timed_out, "no LUN");

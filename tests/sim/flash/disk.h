@@ -74,6 +74,7 @@ struct SimLun {
     Model model;
     Duration latency = 2ms;
     unsigned failing_requests = 0;
+    bool cancels_requests = false;
     uint64_t reads = 0;
     uint64_t writes = 0;
 

@@ -54,7 +54,7 @@ std::string inject_fault(Site& site, Host& likely) {
     Host& host = random.one_in(3) ? likely : site.hosts[random.below(site.hosts.size())];
     site.lun.look(site.simulator);
     const auto act = [&]() -> std::string {
-        switch (random.below(12)) {
+        switch (random.below(13)) {
             case 0:
                 site.crash(host);
                 return "crashes";
@@ -82,6 +82,9 @@ std::string inject_fault(Site& site, Host& likely) {
             case 7:
             case 8:
                 return rot(host, random);
+            case 9:
+                std::erase_if(host.files, [&](const auto&) { return random.one_in(2); });
+                return "has logs deleted";
             default:
                 mend(site, host);
                 return "is mended";

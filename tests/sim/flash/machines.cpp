@@ -228,6 +228,11 @@ Result<std::shared_ptr<void>> SimFolder::take_turn() {
     });
 }
 
+Result<bool> SimFolder::is_nested_with(const Copy& copy) {
+    TRY(use_flash(program_));
+    return program_.host.files.contains(log_name(copy.id));
+}
+
 Result<std::shared_ptr<Stream>> SimNetwork::connect(const std::string& address, Duration patience) {
     const auto found = std::ranges::find(hosts_, address, &Host::name);
     const bool is_cut =

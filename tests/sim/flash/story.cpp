@@ -260,7 +260,10 @@ private:
     }
 
     Result<> move_to(Vm& next) {
-        TRY(next.run([&] { return next.cache->prepare(); }));
+        TRY(next.run([&]() -> Result<> {
+            next.cache->prepare();
+            return {};
+        }));
         vm_->cache->hold(Hold::migration, true);
         wait(40ms);
         maybe_fault();

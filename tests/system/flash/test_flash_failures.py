@@ -1,6 +1,8 @@
 """Each row of the table of failures, with real processes."""
 
+import errno
 import shutil
+import time
 
 import pytest
 from flash_rig import BadFlash, Rig, wreck
@@ -127,6 +129,52 @@ def test_io_errors_from_the_flash_lose_nothing_with_a_peer_or_if_they_pass(lab, 
     rig.write(vm, 20)
     vm.quit()
     rig.check_disk()
+
+
+@pytest.mark.parametrize("fate", ["deleted", "replaced", "moved with its folder"])
+def test_a_log_that_has_lost_its_name_is_drained_while_it_can_still_be_read(lab, fate):
+    rig = Rig(lab)
+    vm = rig.dirty_vm()
+    (log,) = rig.hosts[0].logs()
+    if fate == "deleted":
+        log.unlink()
+    elif fate == "replaced":
+        shutil.copy(log, log.with_suffix(".new")).replace(log)
+    else:
+        log.parent.rename(lab.dir / "elsewhere")
+    event = vm.qmp.event("FLASH_CACHE_STATE", state="draining")["data"]
+    assert f"{log} has been deleted" in event["reason"]
+    rig.release(vm)
+    wait_for_policy(vm, "uncached")
+    vm.kill()
+    rig.check_disk()
+
+
+def test_a_replica_that_is_deleted_is_made_anew(lab):
+    rig = Rig(lab, hosts=2)
+    a, b = rig.hosts
+    b.serve()
+    vm = rig.start(a, peers=1)
+    b.logs()[0].unlink()
+    b.daemon.wait_for_output("has been deleted")
+    wait_for(b.logs, "a new replica")
+    wait_for_policy(vm, "write-back")
+    assert [log.name for log in b.logs()] == [peer["log"] for peer in rig.vault()["peers"]]
+
+
+def test_sigterm_ends_qemu_and_keeps_the_log_once_the_disk_cancels_every_request(lab):
+    (host,) = flash_hosts(lab, 1)
+    image = {"driver": "file", "filename": str(lab.sparse_file(8 * MiB))}
+    rule = {"event": "pwritev", "errno": errno.ECANCELED, "immediately": True}
+    cancelling = {"driver": "blkdebug", "image": image, "inject-error": [rule]}
+    options = {"policy": "write-back", "vault": str(lab.dir / "vault")}
+    vm = lab.qemu(*host.cache(cancelling, **options), *virtio_blk("cache", share_rw=True))
+    vm.io("cache", "write -f -P 9 0 1M")
+    start = time.monotonic()
+    assert vm.process.terminate() == 0
+    assert time.monotonic() - start < 10
+    assert f"1 MiB of writes are left in {host.logs()[0]}" in vm.process.output()
+    lab.qemu(*host.cache(image, **options)).io("cache", "read -P 9 0 1M")
 
 
 def test_a_failed_flash_without_peers_stops_the_guest_until_the_loss_is_accepted(lab):

@@ -5,7 +5,7 @@ from flash_rig import SIZE, Rig
 from harness.flash import cache_status, flash_hosts, vault, wait_for_policy
 from harness.paths import MiB
 from harness.process import wait_for
-from harness.qemu import finish_migration, migrate, start_migration, virtio_blk
+from harness.qemu import blockdev, finish_migration, migrate, start_migration, virtio_blk
 from harness.volume import Volume
 
 
@@ -97,6 +97,34 @@ def test_no_remote_reads_after_a_stay_on_a_host_without_a_cache(lab):
     target = destination(rig, b)
     migrate(plain, target)
     assert not cache_status(target)["remote-reads"]
+    rig.check(target)
+
+
+def test_no_remote_reads_off_a_volume_where_a_stay_without_a_cache_leaves_no_trace(lab):
+    a, b = flash_hosts(lab, 2)
+    a.serve()
+    disk = blockdev(driver="file", node_name="disk", filename=str(lab.sparse_file(SIZE)))
+    options = {"policy": "write-back", "vault": str(lab.dir / "vault")}
+    source = lab.qemu(*disk, *a.cache("disk", **options))
+    source.io("cache", "write -f -P 1 0 64k")
+    plain = lab.qemu(*disk, "-incoming", "defer")
+    migrate(source, plain)
+    plain.io("disk", "write -P 2 0 64k")
+    target = lab.qemu(*disk, *b.cache("disk", **options), "-incoming", "defer")
+    migrate(plain, target)
+    assert not cache_status(target)["remote-reads"]
+    target.io("cache", "read -P 2 0 64k")
+    wait_for(lambda: a.logs() == [], "the old host's copy to be deleted")
+
+
+def test_a_vm_migrates_to_a_host_whose_flash_is_missing(lab):
+    rig = Rig(lab)
+    source = rig.start()
+    rig.write(source, 20)
+    target = destination(rig, None, dir=str(lab.dir / "missing"))
+    assert "No such file" in target.process.output()
+    migrate(source, target)
+    wait_for(lambda: "No such file" in cache_status(target).get("reason", ""), "the reason")
     rig.check(target)
 
 

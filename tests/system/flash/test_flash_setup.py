@@ -26,9 +26,6 @@ def test_bad_options_are_refused_with_their_cause(lab):
     (lab.dir / "bad.conf").write_text("[host]\ndir_size = 1G\n")
     (lab.dir / "text").write_text("not a vault\n")
     for disk, options, words in [
-        ("disk", {"dir": f"{lab.dir}/missing"}, "missing: No such file"),
-        ("disk", {"dir": f"{lab.dir}/text"}, "Not a directory"),
-        ("disk", {"size": 4096 * GiB}, "the folder is full"),
         ("disk", {"size": MiB}, "size must be from 4 MiB"),
         ("disk", {"max_dirty": GiB}, "max-dirty must be from 4 KiB to size"),
         ("disk", {"destage_batch": 0}, "destage-batch must not be 0"),
@@ -48,6 +45,48 @@ def test_bad_options_are_refused_with_their_cause(lab):
         vm.qmp("flash-cache-set-policy", node_name="cache", policy="write-back")
     vm.qmp("blockdev-del", node_name="cache")
     assert host.logs() == []
+
+
+@pytest.mark.parametrize("policy", ["write-through", "write-back"])
+def test_a_disk_starts_uncached_on_a_flash_that_is_missing_or_full(lab, policy):
+    rig = Rig(lab)
+    (lab.dir / "text").write_text("not a folder\n")
+    for options, words in [
+        ({"dir": f"{lab.dir}/text"}, "Not a directory"),
+        ({"size": 4096 * GiB}, "the folder is full"),
+        ({"dir": f"{lab.dir}/missing"}, "missing: No such file"),
+    ]:
+        vm = rig.start(policy=policy, **options)
+        assert words in wait_for_policy(vm, "uncached")["reason"] and words in vm.process.output()
+        rig.write(vm, 5)
+        assert rig.hosts[0].logs() == []
+        if "missing" in words:
+            (lab.dir / "missing").mkdir()
+            vm.qmp("flash-cache-set-policy", node_name="cache", policy=policy)
+            wait_for_policy(vm, policy)
+        vm.quit()
+    rig.check_disk()
+
+
+def test_a_host_is_not_its_own_peer_under_any_name(lab):
+    rig = Rig(lab, hosts=2)
+    a, b = rig.hosts
+    a.serve(), b.serve()
+    (lab.dir / "link").symlink_to(a.dir)
+    (a.dir / "vm1").mkdir()
+    common = {"peers": 1, "config": str(a.dir / "flash.conf"), "address": "127.0.0.1:1"}
+    for folder, name, words in [
+        (lab.new_folder("second-flash"), "a", "a host called a has a copy already"),
+        (lab.dir / "link", "alias", "this host's own flash"),
+        (a.dir / "vm1", "alias", "this host's own flash"),
+        (a.dir.parent, "alias", "this host's own flash"),
+    ]:
+        options = common | {"dir": str(folder), "host_name": name}
+        vm = rig.start(a, candidates=[{"address": a.address}], **options)
+        assert words in wait_for_policy(vm, "write-through")["reason"]
+        vm.quit()
+    vm = rig.start(a, candidates=[{"address": h.address} for h in rig.hosts], **options)
+    assert [peer["host"] for peer in cache_status(vm)["replicas"]] == ["b"]
 
 
 def crc32c(data):

@@ -4,7 +4,7 @@ import shutil
 
 from harness.flash import flash_hosts, vault, wait_for_policy
 from harness.paths import MiB
-from harness.process import run_failing
+from harness.process import run_failing, wait_for
 from harness.qemu import blockdev
 
 
@@ -41,3 +41,15 @@ def test_the_recovery_of_a_copy_leaves_the_originals_log(lab):
         vm.kill()
     lab.qemu(*copy).io("cache", "read -P 3 0 1M")
     lab.qemu(*original).io("cache", "read -P 2 0 1M")
+
+
+def test_a_vault_file_that_is_deleted_is_made_again_or_else_write_back_ends(lab):
+    (host,) = flash_hosts(lab, 1)
+    path = lab.new_folder("vaults") / "vault"
+    vm = written(lab, cached(host, lab.sparse_file(8 * MiB), path), 1)
+    path.unlink()
+    vm.io("cache", "write -f -P 2 0 4k")
+    wait_for(lambda: path.exists() and vault(path)["stale"], "a new vault file")
+    shutil.rmtree(path.parent)
+    vm.io("cache", "write -f -P 3 0 4k")
+    assert f"{path} has been deleted" in wait_for_policy(vm, "write-through")["reason"]

@@ -175,6 +175,38 @@ TEST(a_loss_that_the_disk_cannot_record_yet_is_still_told_and_stands) {
     });
 }
 
+TEST(a_guest_in_write_back_rides_out_two_minutes_without_the_lun) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.io_timeout = Settings().io_timeout;
+        Vm& vm = start_vm(site, settings);
+        write_block(vm, 0, 1, Durability::forced);
+        site.hosts[0].lacks_lun = true;
+        site.simulator.after(125s, [&] { site.hosts[0].lacks_lun = false; });
+        site.director.sleep(1s);
+        write_block(vm, 1, 2, Durability::forced);
+        CHECK(site.simulator.elapsed() > 125s);
+        CHECK_EQ(read_block(vm, 0), 1);
+    });
+}
+
+TEST(nothing_waits_for_the_lease_once_the_disk_cancels_every_request) {
+    for (const Policy policy : {Policy::write_through, Policy::write_back}) {
+        with_site(1, MiB, [&](Site& site) {
+            Settings settings = roomy(site, 64);
+            settings.policy = policy;
+            settings.io_timeout = 180s;
+            Vm& vm = start_vm(site, settings);
+            site.hosts[0].lacks_lun = true;
+            site.simulator.after(2s, [&] { site.lun.cancels_requests = true; });
+            site.director.sleep(1s);
+            CHECK_FAILS(vm.cache->read(0, Buffer(block_size)), Code::cancelled, "cancelled");
+            CHECK_EQ(vm.close().has_value(), policy == Policy::write_through);
+            CHECK(site.simulator.elapsed() < 4s);
+        });
+    }
+}
+
 TEST(a_flush_waits_for_the_disk_once_a_peer_is_gone) {
     with_site(2, MiB, [](Site& site) {
         Settings settings = roomy(site, 64);

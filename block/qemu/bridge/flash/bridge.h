@@ -55,6 +55,7 @@ typedef struct FlashGround {
     bool complete;          /* the layers are enough to open the disk again */
     const FlashFile* files; /* all that are on volumes */
     size_t file_count;
+    bool writes_off_volume; /* some written file is on none */
 } FlashGround;
 
 typedef enum FlashHold {
@@ -91,7 +92,7 @@ void flash_node_report(FlashNode* node, struct QDict* to);
 bool flash_vault_is_dirty(const void* bytes, size_t length);
 
 /* The rest need a coroutine. Activation fails with -EHOSTUNREACH if waiting may help. */
-int flash_node_prepare(FlashNode* node, char** error);
+void flash_node_prepare(FlashNode* node);
 int flash_node_activate(FlashNode* node, FlashActivation how, char** error);
 /* Says in the vault that the lock is about to be handed to whoever can replay. */
 int flash_node_stand_aside(FlashNode* node, char** error);

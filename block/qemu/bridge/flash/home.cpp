@@ -63,7 +63,7 @@ void NodeHome::set_ground(const FlashGround& ground) {
         const VmfsNode& node = each.node->current();
         if (node.file == nullptr) continue;
         if (std::ranges::count(volumes, node.datastore) == 0) volumes.push_back(node.datastore);
-        if (!each.written) continue;
+        if (!each.written || ground.writes_off_volume) continue;
         lock_generations_ += node.file->lock_generation();
         written_files_++;
     }
@@ -79,8 +79,6 @@ bool NodeHome::has_vault() {
 Result<> NodeHome::lock_vault_file() {
     if (vault_file_.empty() || file_vault_) return {};
     file_vault_ = TRY(flash::FileVault::lock(runtime(), vault_file_));
-    const std::lock_guard lock(mutex_);
-    vault_holds_ = file_vault_->holds();
     return {};
 }
 
@@ -143,16 +141,17 @@ Result<> NodeHome::check_lease() {
     return {};
 }
 
+// A vault file's lock proves nothing, because a QEMU without the cache does not take it.
 uint64_t NodeHome::lock_stamp() {
     const std::lock_guard lock(mutex_);
-    return written_files_ > 0 ? lock_generations_ : vault_holds_;
+    return lock_generations_;
 }
 
 // A hand-over adds 2 to a lock's generation, or 3 if the source has closed the file meanwhile.
 // Anybody in between adds 2 more.
 bool NodeHome::follows(uint64_t stamp) {
     const std::lock_guard lock(mutex_);
-    if (written_files_ == 0) return vault_holds_ == stamp + 1;
+    if (written_files_ == 0) return false;
     const uint64_t least = stamp + 2 * written_files_;
     return lock_generations_ == least || lock_generations_ == least + 1;
 }

@@ -48,7 +48,6 @@ private:
     std::vector<std::shared_ptr<Datastore>> volumes_;
     uint64_t lock_generations_ = 0;  // their sum, over the files that are written
     uint64_t written_files_ = 0;
-    uint64_t vault_holds_ = 0;
 };
 
 }  // namespace vmfs::qemu

@@ -168,8 +168,8 @@ bool flash_vault_is_dirty(const void* bytes, size_t length) {
     return !vault || vault->dirty();
 }
 
-int flash_node_prepare(FlashNode* node, char** error) {
-    return outcome_for_c(node->cache->prepare(), error);
+void flash_node_prepare(FlashNode* node) {
+    node->cache->prepare();
 }
 
 int flash_node_activate(FlashNode* node, FlashActivation how, char** error) {
