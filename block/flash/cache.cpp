@@ -298,6 +298,8 @@ void Cache::explain(Status& status) const {
     const size_t hold = std::ranges::find(holds_, true) - holds_.begin();
     if (journal_ && context_.obstacle) {
         status.reason = context_.obstacle->message;
+    } else if (footprint_ && footprint_->failure) {
+        status.reason = footprint_->failure->about("the flash failed").message;
     } else if (flash_failure_) {
         status.reason = flash_failure_->message;
     } else if (policy_ != Policy::uncached && !wants_flash()) {

@@ -96,7 +96,9 @@ Result<> Footprint::read(Lock& lock, Slot first, Bytes blocks) {
     if (!outcome) fail_with(outcome.error());
     if (!outcome || sound) return outcome;
     context_.counters.checksum_errors++;
-    if (file->size().value_or(0) < context_.settings.size_of(capacity_))
+    const uint32_t had = capacity_;
+    const uint64_t size = unlocked(lock, [&] { return file->size(); }).value_or(0);
+    if (size < context_.settings.size_of(std::min(had, capacity_)))
         fail_with({Code::io, fmt::format("{} has been cut short", log_name(label.copy))});
     return fail(Code::corrupt, "{}/{} returned data with a bad checksum", context_.folder.path(),
                 log_name(label.copy));

@@ -29,6 +29,7 @@ Result<> remove_copy(Folder& folder, uint64_t copy) {
 // Only the file that the caller has open is locked.
 Result<> check_still_held(Folder& folder, uint64_t copy) {
     const auto file = folder.open(log_name(copy), Folder::Access::lock);
+    if (failed_with(file, Code::timed_out)) return Failure(file.error());
     if (file || failed_with(file, Code::not_found) || failed_with(file, Code::not_directory)) {
         RARE("a log is found deleted");
         return fail(Code::io, "{}/{} has been deleted, moved or replaced", folder.path(),

@@ -4,7 +4,7 @@ flash_sources = files(
   'codec.cpp', 'context.cpp', 'destager.cpp', 'fair_share.cpp', 'footprint.cpp', 'journal.cpp',
   'journal_upkeep.cpp', 'log_files.cpp', 'log_format.cpp', 'log_scan.cpp', 'patches.cpp',
   'peer_link.cpp', 'peer_server.cpp', 'peer_watch.cpp', 'remote_reads.cpp', 'replay.cpp',
-  'settings.cpp', 'vault.cpp', 'wire.cpp')
+  'settings.cpp', 'timed_folder.cpp', 'vault.cpp', 'wire.cpp')
 
 flash_needs = [base_dep, dependency('gnutls'), dependency('glib-2.0')]
 flash_lib = static_library('flash', flash_sources, dependencies: base_dep)

@@ -45,6 +45,8 @@ Result<> Settings::complete() {
     TRY(check_range("destage-batch", destage_batch, 1, 1024));
     TRY(check_range("max-destage-ms", max_destage / 1ms, 10, UINT32_MAX));
     TRY(check_range("io-timeout-ms", io_timeout / 1ms, 100, UINT32_MAX));
+    if (flash_timeout == 0s) flash_timeout = std::clamp<Duration>(io_timeout, 1s, 10s);
+    TRY(check_range("flash-timeout-ms", flash_timeout / 1ms, 100, UINT32_MAX));
     return check_range("peer-timeout-ms", peer_timeout / 1ms, 100, 60'000);
 }
 

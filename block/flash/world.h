@@ -23,6 +23,9 @@ public:
         create,  // and lock
     };
 
+    // How long take_turn() waits for others.
+    static constexpr Duration turn_patience = 30s;
+
     virtual ~Folder() = default;
 
     [[nodiscard]] virtual const std::string& path() const = 0;

@@ -18,8 +18,6 @@
 namespace vmfs::flash {
 namespace {
 
-constexpr Duration turn_patience = 30s;
-
 class FlashFile final : public ByteStore {
 public:
     FlashFile(Runtime& runtime, std::string path, int fd, Transfer transfer)

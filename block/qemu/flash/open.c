@@ -48,6 +48,7 @@ static const char *flash_cache_void_option(FlashCacheOptions *o)
         {"destage-batch", o->has_destage_batch && !o->destage_batch},
         {"io-timeout-ms", o->has_io_timeout_ms && !o->io_timeout_ms},
         {"peer-timeout-ms", o->has_peer_timeout_ms && !o->peer_timeout_ms},
+        {"flash-timeout-ms", o->has_flash_timeout_ms && !o->flash_timeout_ms},
         {"dir-size", o->has_dir_size && !o->dir_size},
     };
 
@@ -85,6 +86,7 @@ static int flash_cache_make_node(BDRVFlashCacheState *s, FlashCacheOptions *o,
         .destage_batch = o->destage_batch,
         .io_timeout_ms = o->io_timeout_ms,
         .peer_timeout_ms = o->peer_timeout_ms,
+        .flash_timeout_ms = o->flash_timeout_ms,
         .remote_reads = !o->has_remote_reads || o->remote_reads,
     };
     char *error;

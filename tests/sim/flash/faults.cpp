@@ -54,7 +54,7 @@ std::string inject_fault(Site& site, Host& likely) {
     Host& host = random.one_in(3) ? likely : site.hosts[random.below(site.hosts.size())];
     site.lun.look(site.simulator);
     const auto act = [&]() -> std::string {
-        switch (random.below(13)) {
+        switch (random.below(14)) {
             case 0:
                 site.crash(host);
                 return "crashes";
@@ -85,6 +85,9 @@ std::string inject_fault(Site& site, Host& likely) {
             case 9:
                 std::erase_if(host.files, [&](const auto&) { return random.one_in(2); });
                 return "has logs deleted";
+            case 10:
+                host.flash_hangs_until = site.simulator.elapsed() + random.between(100ms, 800ms);
+                return "has its flash hang";
             default:
                 mend(site, host);
                 return "is mended";
@@ -95,6 +98,7 @@ std::string inject_fault(Site& site, Host& likely) {
 
 void mend(Site& site, Host& host) {
     host.flash_broken = host.lacks_lun = host.lacks_network = false;
+    host.flash_hangs_until = {};
     site.start_daemon(host);
 }
 

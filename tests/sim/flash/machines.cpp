@@ -12,6 +12,8 @@ bool is_living(const Program* program) {
 
 Result<> use_flash(Program& program) {
     program.pause(program.host.flash_latency);
+    while (program.simulator.elapsed() < program.host.flash_hangs_until && !program.dead)
+        program.pause(20ms);
     if (program.dead) return fail(Code::io, "the program is dead");
     if (program.host.flash_broken) return fail(Code::io, "the flash is broken");
     return {};

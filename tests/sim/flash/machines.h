@@ -36,6 +36,7 @@ struct Host {
     const Program* turn = nullptr;
     uint64_t flash_size = UINT64_MAX;
     Duration flash_latency = 100us;
+    Duration flash_hangs_until{};
     bool flash_broken = false;
     bool lacks_lun = false;
     bool lacks_network = false;

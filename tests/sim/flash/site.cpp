@@ -37,7 +37,10 @@ private:
 };
 
 Vm::Vm(Site& site, Program& its_program, const Settings& settings)
-    : program(its_program), home(program, site.lun), folder(program), network(program, site.hosts) {
+    : program(its_program),
+      home(program, site.lun),
+      network(program, site.hosts),
+      folder(program.runtime, *loop, std::make_shared<SimFolder>(program), settings.flash_timeout) {
     cache.emplace(program.runtime, *loop, settings, home, folder, network);
 }
 
@@ -83,6 +86,7 @@ Settings Site::settings_for(const Host& host) const {
                       .max_dirty_writes = 1000,
                       .io_timeout = 1s,
                       .peer_timeout = 100ms,
+                      .flash_timeout = 200ms,
                       .tick = 10ms,
                       .segment_slots = 8};
     for (const Host& other : hosts) settings.host.candidates.push_back({other.name});

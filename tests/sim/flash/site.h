@@ -3,6 +3,7 @@
 #pragma once
 
 #include "flash/cache.h"
+#include "flash/timed_folder.h"
 #include "sim/flash/disk.h"
 
 namespace vmfs::flash::sim {
@@ -21,9 +22,9 @@ struct Vm {
 
     Program& program;
     SimHome home;
-    SimFolder folder;
     SimNetwork network;
     const std::unique_ptr<Loop> loop = program.runtime.start_loop("main");
+    TimedFolder folder;
     std::optional<Cache> cache;
     bool closed = false;
 };

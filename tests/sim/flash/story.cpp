@@ -318,6 +318,8 @@ private:
     // A VM that has lost its lock or its data, or has no room, does not.
     bool reaches_write_back() {
         if (vm_->program.dead) return false;
+        // For requests that hung to end.
+        site_.director.sleep(30ms);
         (void)vm_->cache->set_policy(Policy::write_back, std::nullopt);
         Status status;
         const auto is_there = [&] {

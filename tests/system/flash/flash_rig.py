@@ -117,6 +117,13 @@ class BadFlash:
         self._fault = folder / "fault"
         self.environment = {"LD_PRELOAD": str(library), "FLASH_FAULT": str(self._fault)}
 
+    def start(self, rig, monkeypatch, *arguments, **options):
+        """A VM of the rig that has this flash."""
+        with monkeypatch.context() as patch:
+            for name, value in self.environment.items():
+                patch.setenv(name, value)
+            return rig.start(*arguments, **options)
+
     def become(self, state):
         """One of "failing", "hung", "slow" and "well"."""
         self._fault.write_text(state)

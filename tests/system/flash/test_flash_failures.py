@@ -114,10 +114,7 @@ def test_io_errors_from_the_flash_lose_nothing_with_a_peer_or_if_they_pass(lab, 
     rig, flash = Rig(lab, hosts=2), BadFlash(lab)
     a, b = rig.hosts
     b.serve()
-    with monkeypatch.context() as patch:
-        for name, value in flash.environment.items():
-            patch.setenv(name, value)
-        vm = rig.start(a, slow=True, peers=peers)
+    vm = flash.start(rig, monkeypatch, a, slow=True, peers=peers)
     rig.io(vm, *[command.replace("write", "write -f") for command in rig.changes(100, True)])
     flash.become("failing")
     if not peers:
@@ -127,6 +124,39 @@ def test_io_errors_from_the_flash_lose_nothing_with_a_peer_or_if_they_pass(lab, 
     rig.release(vm)
     assert "Input/output error" in wait_for_policy(vm, "uncached")["reason"]
     rig.write(vm, 20)
+    vm.quit()
+    rig.check_disk()
+
+
+@pytest.mark.parametrize("policy", ["write-through", "write-back"])
+def test_a_hung_flash_holds_up_neither_the_guest_nor_the_monitor(lab, monkeypatch, policy):
+    rig, flash = Rig(lab, hosts=2), BadFlash(lab)
+    a, b = rig.hosts
+    b.serve()
+    options = {"policy": policy, "slow": policy == "write-back", "flash_timeout_ms": 1000}
+    vm = flash.start(rig, monkeypatch, a, peers=1, **options)
+    rig.write(vm, 100)
+    flash.become("hung")
+    rig.release(vm)
+    start = time.monotonic()
+    rig.write(vm, 10, aligned=True)
+    vm.qmp("stop")
+    assert "did not answer within 1" in wait_for_policy(vm, "uncached")["reason"]
+    rig.check(vm)
+    vm.quit()
+    assert time.monotonic() - start < 15
+    rig.check_disk()
+
+
+def test_a_flash_that_hangs_for_a_while_loses_nothing_without_peers(lab, monkeypatch):
+    rig, flash = Rig(lab), BadFlash(lab)
+    vm = flash.start(rig, monkeypatch, slow=True, flash_timeout_ms=1000)
+    rig.write(vm, 100)
+    flash.become("hung")
+    assert "did not answer" in vm.qmp.event("FLASH_CACHE_STATE", state="stuck")["data"]["reason"]
+    flash.become("well")
+    rig.release(vm)
+    wait_for_policy(vm, "uncached")
     vm.quit()
     rig.check_disk()
 

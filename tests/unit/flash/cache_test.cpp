@@ -207,6 +207,21 @@ TEST(nothing_waits_for_the_lease_once_the_disk_cancels_every_request) {
     }
 }
 
+TEST(a_process_that_was_frozen_does_not_take_its_flash_for_hung) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.flash_timeout = 100ms;
+        Vm& vm = start_vm(site, settings);
+        site.hosts[0].flash_hangs_until = site.simulator.elapsed() + 140ms;
+        site.simulator.after(10ms, [&] { vm.program.freeze(120ms); });
+        MUST(vm.run([&]() -> Result<> {
+            write_block(vm, 0, 1, Durability::forced);
+            return {};
+        }));
+        CHECK(vm.cache->status().in_force == Policy::write_back);
+    });
+}
+
 TEST(a_flush_waits_for_the_disk_once_a_peer_is_gone) {
     with_site(2, MiB, [](Site& site) {
         Settings settings = roomy(site, 64);

@@ -33,7 +33,8 @@ typedef struct FlashOptions {
     int policy, placement;
     unsigned peers;
     uint64_t size, max_dirty, dir_size;
-    uint32_t max_dirty_writes, max_destage_ms, destage_batch, io_timeout_ms, peer_timeout_ms;
+    uint32_t max_dirty_writes, max_destage_ms, destage_batch;
+    uint32_t io_timeout_ms, peer_timeout_ms, flash_timeout_ms;
     bool remote_reads;
 } FlashOptions;
 

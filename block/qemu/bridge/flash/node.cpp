@@ -2,8 +2,10 @@
 #include "qemu/bridge/flash/node.h"
 
 #include <cerrno>
+#include <map>
 
 #include "base/text.h"
+#include "flash/host/local_folder.h"
 #include "qemu/bridge/qemu_runtime.h"
 
 namespace vmfs::qemu {
@@ -90,17 +92,28 @@ Result<Settings> flash_settings_for(const FlashOptions& options, HostSettings ho
     override_with(settings.max_destage, milliseconds(options.max_destage_ms));
     override_with(settings.io_timeout, milliseconds(options.io_timeout_ms));
     override_with(settings.peer_timeout, milliseconds(options.peer_timeout_ms));
+    override_with(settings.flash_timeout, milliseconds(options.flash_timeout_ms));
     settings.warn = [](const std::string& text) { vmfs_host_warn(printable(text).c_str()); };
     TRY(settings.complete());
     return settings;
 }
 
+// One thread for each folder. It is never ended, because a hung flash may never let go of it.
+Loop& loop_for_folder(const std::string& path) {
+    static auto* const loops = new std::map<std::string, std::unique_ptr<Loop>>;
+    std::unique_ptr<Loop>& loop = (*loops)[path];
+    if (!loop) loop = runtime().start_loop("flash-io");
+    return *loop;
+}
+
 Result<FlashNode*> make_flash_node(BlockDriverState* bs, const FlashOptions& options) {
     const Config config = TRY(config_for(options));
     const Settings settings = TRY(flash_settings_for(options, config.host));
-    auto* node = new FlashNode{{bs, options.vault != nullptr ? absolute_path(options.vault) : ""},
-                               {runtime(), options.dir, transfer_in_qemu},
-                               {runtime(), config.tls}};
+    const auto folder = std::make_shared<LocalFolder>(runtime(), options.dir, transfer_in_qemu);
+    auto* node =
+        new FlashNode{{bs, options.vault != nullptr ? absolute_path(options.vault) : ""},
+                      {runtime(), loop_for_folder(folder->path()), folder, settings.flash_timeout},
+                      {runtime(), config.tls}};
     const Listener listener{
         [bs](const Status& status) {
             flash_host_state_changed(

@@ -3,13 +3,13 @@
 #pragma once
 
 #include "flash/cache.h"
-#include "flash/host/local_folder.h"
 #include "flash/host/tls.h"
+#include "flash/timed_folder.h"
 #include "qemu/bridge/flash/home.h"
 
 struct FlashNode {
     vmfs::qemu::NodeHome home;
-    vmfs::flash::LocalFolder folder;
+    vmfs::flash::TimedFolder folder;
     vmfs::flash::TlsNetwork network;
     std::optional<vmfs::flash::Cache> cache = {};
 
