@@ -2,6 +2,7 @@
 #include "flash/cache.h"
 
 #include "base/text.h"
+#include "flash/kinship.h"
 #include "flash/log_files.h"
 #include "flash/replay.h"
 #include "flash/safety.h"
@@ -117,11 +118,32 @@ Result<> Cache::recover(Lock& lock, const Activation& how, std::optional<Vault>&
     Vault& vault = *found;
     // Its blocks are not to be borrowed.
     vault.lock_stamp = 0;
-    TRY(how.accept_loss ? close_generation(context_, lock, vault, policy_)
-                        : replay(context_, lock, vault, listener_.on_replay));
-    // If this is a copy of the disk, the original still needs the log.
+    Result<Kinship> kinship;
+    const auto known = context_.on_disk(lock, [&] {
+        kinship = find_kinship(context_.home, vault);
+        return kinship.map([](Kinship) {});
+    });
+    if (how.accept_loss) {
+        TRY(close_generation(context_, lock, vault, policy_));
+        if (!known || *kinship == Kinship::copy) return {};
+    } else {
+        TRY(known);
+        if (*kinship == Kinship::copy) return part_from_original(context_, lock, vault, policy_);
+        if (*kinship == Kinship::unknown) {
+            context_.settings.warn(
+                fmt::format("the vault {} does not say which disk it is for, so its writes go to "
+                            "the one that it is named with",
+                            vault.recipe.vault_file));
+        }
+        TRY(replay(context_, lock, vault, listener_.on_replay));
+    }
+    if (*kinship == Kinship::moved_or_copied) {
+        context_.settings.warn(
+            fmt::format("{} has been moved or copied, so {} is kept in case an original needs it",
+                        vault.recipe.name(), vault.owner.text()));
+        return {};
+    }
     const Recipe here = context_.home.recipe();
-    if (vault.recipe.vault_store() != here.vault_store()) return {};
     // A stale file cannot be copied within its volume, so it has moved. It keeps its ID, which
     // tells the peers that their logs are obsolete.
     if (!vault.recipe.has_same_vault(here)) {
@@ -216,10 +238,7 @@ Result<> Cache::close() {
     if (journal_) {
         RARE("a cache is closed with its logs open");
         journal_->stop(lock);
-        for (const Replica& replica : journal_->replicas()) {
-            replica.link->close({Code::cancelled, "closed"});
-            if (replica.second_link) replica.second_link->close({Code::cancelled, "closed"});
-        }
+        journal_->hang_up({Code::cancelled, "closed"});
     } else if (footprint_) {
         drop_footprint(lock);
     }

@@ -111,6 +111,7 @@ private:
     Result<> begin_generation(Lock& lock);
     Result<> enter_write_back(Lock& lock, const Label& label);
     void steer(Lock& lock);
+    void write_checkpoint(Lock& lock);
     void end_generation(Lock& lock);
     void set_phase(Phase phase);
 

@@ -102,10 +102,12 @@ Result<> Cache::publish(Lock& lock) {
     publishing_ = true;
     Vault next = describe_self({.generation = {.disk = context_.runtime.random() | 1}});
     auto written = context_.on_disk(lock, [&]() -> Result<> {
+        next.identity = TRY(context_.home.identify());
         if (const auto found = TRY(context_.home.read_vault())) {
             if (found->dirty()) return fail(Code::stale, "the disk is stale: {}", found->warning());
             // Under the same ID, a copy would make the original's logs look obsolete.
-            if (found->recipe.has_same_vault(next.recipe)) {
+            if (found->recipe.has_same_vault(next.recipe) &&
+                !(found->identity && found->identity->is_other_device(*next.identity))) {
                 next.generation = found->generation;
                 next.checkpoint = found->checkpoint;
             }
@@ -207,11 +209,19 @@ Result<> Cache::enter_write_back(Lock& lock, const Label& label) {
     });
     if (!labelled) footprint_->fail_with(labelled.error());
     TRY(labelled);
-    TRY(context_.on_disk(lock, [&, vault = vault_] { return context_.home.write_vault(vault); }));
-    // From now on a flush does not reach the disk, so earlier writes must be durable there.
+    // From now on a flush does not reach the disk, so earlier writes must be durable there. They
+    // come before the vault, because the log must continue every snapshot that has it dirty.
     set_phase(Phase::switching);
     context_.changed.wait_for(lock, [&] { return direct_writes_ == 0; });
-    return context_.on_disk(lock, [&] { return context_.home.disk().flush(); });
+    Vault next = vault_;
+    TRY(context_.on_disk(lock, [&]() -> Result<> {
+        TRY(context_.home.disk().flush());
+        // A job may have put another LUN below since the vault was last written.
+        next.identity = TRY(context_.home.identify());
+        return context_.home.write_vault(next);
+    }));
+    vault_ = std::move(next);
+    return {};
 }
 
 void Cache::set_phase(Phase phase) {
@@ -239,20 +249,35 @@ void Cache::steer(Lock& lock) {
     if (phase_ == Phase::draining && (destager.backlog().empty() || forfeiting_))
         set_phase(Phase::closing);
     if (phase_ == Phase::closing) return end_generation(lock);
+    write_checkpoint(lock);
+}
 
-    if (context_.runtime.now() < vault_due_ || context_.is_paused() ||
-        !context_.home.check_lease() ||
-        (vault_.checkpoint == destager.destaged() &&
-         vault_.dirty_bytes == destager.dirty_bytes())) {
+void Cache::write_checkpoint(Lock& lock) {
+    const Destager& destager = journal_->destager;
+    const Instant now = context_.runtime.now();
+    const bool has_news =
+        vault_.checkpoint != destager.destaged() || vault_.dirty_bytes != destager.dirty_bytes();
+    const bool is_due =
+        journal_->needs_checkpoint() ? now >= retry_at_ : has_news && now >= vault_due_;
+    if (!is_due || (context_.is_paused() && !context_.has_waiters()) ||
+        !context_.home.check_lease()) {
         return;
     }
-    vault_.checkpoint = destager.destaged();
-    vault_.dirty_bytes = destager.dirty_bytes();
-    // The logs have checkpoints of their own, so a failure costs nothing.
-    const auto written =
-        context_.on_disk(lock, [&, vault = vault_] { return context_.home.write_vault(vault); });
-    if (failed_with(written, Code::not_found)) journal_->break_with(written.error());
+    Vault next = vault_;
+    next.checkpoint = destager.destaged();
+    next.dirty_bytes = destager.dirty_bytes();
+    const auto written = context_.on_disk(lock, [&] { return context_.home.write_vault(next); });
     vault_due_ = context_.runtime.now() + vault_ticks * context_.settings.tick;
+    if (written) {
+        vault_ = std::move(next);
+        journal_->note_checkpoint(vault_.checkpoint);
+        if (!destager.unreadable && !destager.unwritable) context_.obstacle.reset();
+        return;
+    }
+    retry_at_ = context_.runtime.now() + context_.settings.tick;
+    // The logs can make no room without the vault.
+    if (failed_with(written, Code::not_found)) journal_->break_with(written.error());
+    if (!context_.obstacle) context_.obstacle = written.error().about("cannot write the vault");
 }
 
 // No write may go to the disk until the vault is clean, or a replay would undo it.

@@ -37,6 +37,11 @@ Blob Encoder::finish() {
     return std::move(bytes_);
 }
 
+Blob joined(Blob record, const Blob& next) {
+    record.insert(record.end(), next.begin(), next.end());
+    return record;
+}
+
 Result<Decoder> Decoder::open(ConstBytes bytes, std::string_view magic, std::string_view what) {
     if (bytes.size() < record_prefix || text_of(bytes.first(8)) != magic) {
         return fail(Code::unformatted, "it is not a flash cache's {}", what);
@@ -52,7 +57,8 @@ Result<Decoder> Decoder::open(ConstBytes bytes, std::string_view magic, std::str
                     "the {} has version {}, and this program knows only {}; use a newer one", what,
                     version, record_version);
     }
-    return Decoder(bytes.subspan(record_prefix, length - record_prefix - record_suffix), what);
+    return Decoder(bytes.subspan(record_prefix, length - record_prefix - record_suffix),
+                   bytes.subspan(length), what);
 }
 
 ConstBytes Decoder::take(size_t length) {

@@ -20,7 +20,7 @@ Journal::Journal(Context& context, std::shared_ptr<Footprint> footprint, Generat
       generation_(generation),
       replicas_(std::move(replicas)),
       redialling_(context.runtime),
-      mark_{.token = generation.token},
+      mark_{.token = generation.token, .follows_vault = true},
       synced_(context.runtime),
       checkpoint_(context.runtime) {}
 
@@ -47,6 +47,7 @@ bool Journal::make_room() {
     const auto segment = live_.size() < most_segments() ? footprint_->take_for_log() : std::nullopt;
     if (!segment) {
         RARE("the log is full");
+        if (needs_checkpoint()) context_.alert();
         checkpoint_.notify_one();
         return false;
     }

@@ -4,6 +4,9 @@
 //
 // Once any copy has failed, the journal is broken: it takes and promises nothing more, because
 // the failed copy may still be the one that gets replayed.
+//
+// The logs keep every change after the vault's checkpoint. The vault is copied and set back along
+// with its disk, so a replay can tell from it whether a log continues what the disk holds.
 #pragma once
 
 #include "flash/destager.h"
@@ -32,6 +35,9 @@ public:
     // After stop(), when the vault is clean: the logs' records no longer matter.
     void close(Lock& lock);
 
+    // Closes the links to the peers, which then see to their copies.
+    void hang_up(const Error& reason);
+
     // Whether append() can take something now.
     bool make_room();
     // Takes the start of a change, and returns how many bytes. `data` is empty unless it has some.
@@ -44,6 +50,11 @@ public:
     // The guest is about to learn that these changes are durable, so later ones must follow them.
     void promise(Serial serial) { promised_ = std::max(promised_, serial); }
     [[nodiscard]] Serial promised() const { return promised_; }
+
+    // Whether the logs are short of room that a later checkpoint in the vault would free.
+    [[nodiscard]] bool needs_checkpoint() const;
+    // The vault durably has this checkpoint.
+    void note_checkpoint(Serial checkpoint);
 
     // From memory, the flash or a peer, whichever has them.
     Result<> read_slots(Lock& lock, Slot first, Bytes blocks) override;
@@ -94,7 +105,9 @@ private:
     void on_retired() override;
     void keep_checkpoints(Lock& lock);
     [[nodiscard]] uint32_t most_segments() const;
-    [[nodiscard]] bool is_checkpoint_urgent() const;
+    [[nodiscard]] bool is_short_of_room() const;
+    [[nodiscard]] Serial releasable() const;
+    [[nodiscard]] bool is_mark_urgent() const;
     void release_segments(Serial through);
 
     Context& context_;
@@ -116,6 +129,7 @@ private:
     Serial durable_ = 0;
     Serial wanted_ = 0;
     Serial promised_ = 0;
+    Serial vault_checkpoint_ = 0;
     Mark mark_;
 
     Condition synced_;

@@ -30,7 +30,6 @@ void Journal::stop(Lock& lock) {
 void Journal::close(Lock& lock) {
     closed_ = true;
     context_.changed.notify_all();
-    release_segments(UINT64_MAX);
     mark_.count++;
     mark_.closed = true;
     // A copy that misses this learns the same from the vault.
@@ -43,12 +42,15 @@ void Journal::close(Lock& lock) {
         });
         for (Replica& replica : replicas_) replica.second_link = nullptr;
     });
-    if (footprint_->failure) return;
-    const auto marked = unlocked(lock, [&] {
-        return footprint_->file->write(mark_.position(), padded(mark_.encode()),
-                                       Durability::cached);
-    });
-    if (!marked) footprint_->fail_with(marked.error());
+    // The mark comes before any reuse, in case the disk is set back into this generation.
+    if (!footprint_->failure) {
+        const auto marked = unlocked(lock, [&] {
+            return footprint_->file->write(mark_.position(), padded(mark_.encode()),
+                                           Durability::forced);
+        });
+        if (!marked) footprint_->fail_with(marked.error());
+    }
+    release_segments(UINT64_MAX);
 }
 
 bool Journal::is_dirty(Slot first, size_t count) const {
@@ -69,7 +71,12 @@ Result<> Journal::read_slots(Lock& lock, Slot first, Bytes blocks) {
     auto outcome = footprint_->read(lock, first, blocks);
     if (outcome || !is_dirty(first, blocks.size() / block_size)) return outcome;
     footprint_->fail_with(outcome.error());
-    if (read_from_replicas(lock, first, blocks)) return {};
+    // Without the lease the peers need their copies for a replay, and the links are closed.
+    while (!replicas_.empty() && !stopping_ && context_.await_lease(lock)) {
+        if (!is_dirty(first, blocks.size() / block_size)) break;
+        if (read_from_replicas(lock, first, blocks)) return {};
+        if (context_.home.check_lease()) break;
+    }
     return fail(Code::io, "the flash has failed with writes that the disk lacks: {}",
                 outcome.error().message);
 }
@@ -113,33 +120,61 @@ void Journal::retire(Serial serial, const Change& change) {
 
 void Journal::on_retired() {
     context_.changed.notify_all();
-    if (is_checkpoint_urgent()) checkpoint_.notify_one();
-    if (destager.backlog().empty() && context_.draining) context_.alert();
+    if (needs_checkpoint() || (destager.backlog().empty() && context_.draining)) context_.alert();
 }
 
-bool Journal::is_checkpoint_urgent() const {
+bool Journal::is_short_of_room() const {
+    if (live_.empty() || breakage_ || footprint_->failure) return false;
     const bool front_is_full = live_.size() > 1 || end_slot_ - next_slot_ < 2;
-    return !live_.empty() && front_is_full && live_.size() * 2 >= most_segments() &&
-           live_.front().last <= std::min(destager.destaged(), written_) && !breakage_ &&
-           !footprint_->failure;
+    return front_is_full && live_.size() * 2 >= most_segments();
+}
+
+bool Journal::needs_checkpoint() const {
+    if (live_.empty() || (!is_short_of_room() && live_.front().segment < footprint_->capacity()))
+        return false;
+    return live_.front().last > vault_checkpoint_ && live_.front().last <= destager.destaged();
+}
+
+void Journal::note_checkpoint(Serial checkpoint) {
+    vault_checkpoint_ = checkpoint;
+    checkpoint_.notify_one();
+}
+
+// A segment may be used again only when no replay could need it, and no copy is still writing it.
+Serial Journal::releasable() const {
+    return std::min(
+        breached(Breach::reuse_before_checkpoint) ? destager.destaged() : vault_checkpoint_,
+        written_);
+}
+
+bool Journal::is_mark_urgent() const {
+    return is_short_of_room() && live_.front().last <= releasable();
+}
+
+void Journal::hang_up(const Error& reason) {
+    for (const Replica& replica : replicas_) {
+        replica.link->close(reason);
+        if (replica.second_link) replica.second_link->close(reason);
+    }
 }
 
 void Journal::keep_checkpoints(Lock& lock) {
     while (true) {
         checkpoint_.wait_for(
-            lock, [&] { return stopping_ || is_checkpoint_urgent(); },
+            lock, [&] { return stopping_ || is_mark_urgent(); },
             context_.runtime.now() + context_.settings.tick);
         if (stopping_) return;
         // Peers that lose their link try for the lock, and so replay if ours runs out.
         if (const auto lease = context_.home.check_lease(); !lease) {
-            for (const Replica& replica : replicas_) replica.link->close(lease.error());
+            hang_up(lease.error());
         }
         if (breakage() != nullptr) continue;
-        // A segment may be used again only when no copy could need it, or still be writing it.
-        const Serial through = std::min(destager.destaged(), written_);
-        if ((destager.destaged() != mark_.destaged || promised_ != mark_.promised) &&
-            !breached(Breach::reuse_before_checkpoint)) {
-            mark_ = {generation_.token, mark_.count + 1, destager.destaged(), promised_};
+        if (needs_checkpoint()) context_.alert();
+        const Serial through = releasable();
+        if (vault_checkpoint_ != mark_.destaged || promised_ != mark_.promised) {
+            mark_.count++;
+            mark_.destaged = vault_checkpoint_;
+            mark_.promised = promised_;
             if (!to_all(lock, Verb::write_durably, mark_.position(), mark_.position(),
                         padded(mark_.encode()).bytes())) {
                 continue;

@@ -8,6 +8,7 @@ namespace {
 
 constexpr std::string_view label_magic = "VMFSFLOG";
 constexpr std::string_view mark_magic = "VMFSFMRK";
+constexpr std::string_view follows_vault_magic = "VMFSFMRV";
 constexpr std::string_view frame_magic = "VMFSFFRM";
 
 constexpr size_t frame_changes_at = 32;
@@ -71,13 +72,17 @@ Blob Mark::encode() const {
     Encoder to(mark_magic);
     for (const uint64_t value : {token, count, destaged, promised, uint64_t{closed}})
         to.number(value);
-    return to.finish();
+    return joined(to.finish(), follows_vault ? Encoder(follows_vault_magic).finish() : Blob());
 }
 
 Result<Mark> Mark::decode(ConstBytes bytes) {
     Decoder from = TRY(Decoder::open(bytes, mark_magic, "checkpoint"));
-    const Mark mark{from.number(), from.number(), from.number(INT64_MAX), from.number(INT64_MAX),
-                    from.number(1) != 0};
+    const Mark mark{from.number(),
+                    from.number(),
+                    from.number(INT64_MAX),
+                    from.number(INT64_MAX),
+                    from.number(1) != 0,
+                    Decoder::open(from.rest(), follows_vault_magic, "checkpoint").has_value()};
     TRY(from.finish());
     return mark;
 }

@@ -47,6 +47,8 @@ struct Mark {
     Serial destaged = 0;  // the disk durably has every write up to here
     Serial promised = 0;  // the guest has been told that every write up to here is durable
     bool closed = false;  // the vault is clean again
+    // `destaged` is a checkpoint that the vault has had. The first release's marks run ahead of it.
+    bool follows_vault = false;
 
     [[nodiscard]] uint64_t position() const { return label_size + count % 2 * block_size; }
     [[nodiscard]] Blob encode() const;
@@ -58,6 +60,10 @@ struct LogHead {
     Mark mark;  // the later of the label's generation, or else all zeros
 
     [[nodiscard]] bool is_open() const { return label.generation.number != 0 && !mark.closed; }
+    // Whether a dirty vault of this generation is older than one that the log has seen.
+    [[nodiscard]] bool is_ahead_of(const Vault& vault) const {
+        return mark.closed || (mark.follows_vault && mark.destaged > vault.checkpoint);
+    }
 };
 // Fails with Code::not_found if the label is all zeros.
 Result<LogHead> read_head(ByteStore& log);

@@ -6,6 +6,9 @@
 namespace vmfs::flash {
 namespace {
 
+constexpr size_t most_witnesses = 8;
+constexpr size_t most_earlier_changes = 256;
+
 class Scanner {
 public:
     Scanner(ByteStore& log, const LogHead& head, Serial destaged, const Job& on_read)
@@ -20,12 +23,31 @@ public:
     Result<> run(uint32_t depth) {
         const auto segments = TRY(find_segments(depth));
         auto at = segments.upper_bound(tail.destaged + 1);
-        if (at != segments.begin()) --at;
+        // One segment more, for witnesses.
+        for (int steps = 0; steps < 2 && at != segments.begin(); steps++) --at;
         for (; at != segments.end(); ++at) {
             TRY(read(at->second, label_.segment_slots));
             walk_segment(at->second);
         }
         return {};
+    }
+
+    void choose_witnesses() {
+        if (last_earlier_ != tail.destaged) return;
+        std::vector<Change> later;
+        for (; !earlier_.empty() && tail.witnesses.size() < most_witnesses; earlier_.pop_back()) {
+            const auto& [change, checksum] = earlier_.back();
+            const uint64_t start = change.offset;
+            const uint64_t end = std::min(change.end(), round_down(start, block_size) + block_size);
+            const auto touches = [&](const Change& other) {
+                return other.offset < end && start < other.end();
+            };
+            if (change.kind == Kind::data && std::ranges::none_of(later, touches) &&
+                std::ranges::none_of(tail.changes, touches)) {
+                tail.witnesses.push_back({start, static_cast<uint32_t>(end - start), checksum});
+            }
+            later.push_back(change);
+        }
     }
 
     LogTail tail;
@@ -56,12 +78,25 @@ private:
         return found;
     }
 
+    void note_earlier(const FrameHead& head) {
+        if (head.first > tail.destaged) return;
+        if (head.first != last_earlier_ + 1) earlier_.clear();
+        last_earlier_ = std::min(head.last(), tail.destaged);
+        size_t slot = 0;
+        for (const Change& change : std::span(head.changes).first(last_earlier_ + 1 - head.first)) {
+            earlier_.emplace_back(change, change.slots() > 0 ? head.checksums[slot] : 0);
+            slot += change.slots();
+            if (earlier_.size() > most_earlier_changes) earlier_.pop_front();
+        }
+    }
+
     // Adds the frames that continue the tail. Each frame, in its place or not, tells what had
     // been promised.
     void walk_segment(Slot first) {
         for (uint32_t at = 0; at < label_.segment_slots; at++) {
             auto head = frame_at(first, at);
             if (!head || at + head->checksums.size() >= label_.segment_slots) continue;
+            note_earlier(*head);
             Serial serial = head->first;
             for (const Change& change : head->changes)
                 promised = std::max(promised, serial++ - change.lag);
@@ -86,6 +121,9 @@ private:
     const Job& on_read_;
     const Label& label_;
     const Buffer segment_;
+    // Changes that have been destaged, without a gap, each with its first block's checksum.
+    std::deque<std::pair<Change, uint32_t>> earlier_;
+    Serial last_earlier_ = 0;
 };
 
 }  // namespace
@@ -104,6 +142,7 @@ Result<LogTail> scan_log(ByteStore& log, const LogHead& head, Serial destaged, c
         return fail(Code::corrupt, "the log is damaged at write {}, and {} had been flushed",
                     last + 1, scanner.promised);
     }
+    scanner.choose_witnesses();
     return std::move(scanner.tail);
 }
 

@@ -5,6 +5,7 @@
 #include "base/text.h"
 #include "flash/log_files.h"
 #include "flash/remote_reads.h"
+#include "flash/safety.h"
 
 namespace vmfs::flash {
 
@@ -28,6 +29,8 @@ public:
             TRY(stream_->receive(payload, patience_));
             const Result<ConstBytes> answer =
                 role_ ? carry_out(request, payload) : begin(request, payload);
+            // Two and a half pings.
+            alive_until_ = server_.runtime_.now() + patience_ / 4;
             if (answer) {
                 TRY(send_message(*stream_, {Verb::done}, *answer, patience_));
                 continue;
@@ -84,7 +87,7 @@ private:
             TRY(file_->write(0, padded(label.encode()), Durability::cached));
             TRY(file_->resize(size));
             TRY(file_->flush());
-            return server_.attach(copy_, {stream_, label});
+            return server_.attach(copy_, {stream_, label, &alive_until_});
         }();
         is_attached_ = made.has_value();
         if (!made) (void)remove_copy(folder, copy_);
@@ -140,6 +143,7 @@ private:
     const std::shared_ptr<Stream> stream_;
     Duration patience_;
     Instant check_due_;
+    std::atomic<Instant> alive_until_{forever};
     std::optional<Verb> role_;
     uint64_t copy_ = 0;
     uint64_t size_ = 0;
@@ -177,16 +181,27 @@ void PeerServer::stop() {
 }
 
 // An earlier connection is ended first. So a copy that is being replayed takes no more writes,
-// and its owner, if it still lives, can promise the guest nothing more.
+// and its owner, if it wakes, can promise the guest nothing more. An owner closes its links when
+// its lease runs out, so one that keeps sending has its disk, and whoever asks has only a copy.
 Result<> PeerServer::attach(uint64_t copy, Attachment attachment) {
     Lock lock(mutex_);
+    bool has_writer = false;
     const auto is_free = [&] {
         const auto earlier = attached_.find(copy);
-        if (earlier != attached_.end()) earlier->second.stream->shut_down();
-        return earlier == attached_.end();
+        if (earlier == attached_.end()) return true;
+        const std::atomic<Instant>* alive_until = earlier->second.alive_until;
+        has_writer = alive_until != nullptr && runtime_.now() < alive_until->load() &&
+                     !breached(Breach::fetch_from_living_owner);
+        if (!has_writer) earlier->second.stream->shut_down();
+        return false;
     };
-    if (!changed_.wait_for(lock, is_free, runtime_.now() + 5 * settings_.tick))
-        return fail(Code::locked, "the log is in use");
+    for (int looks = 0; !changed_.wait_for(lock, is_free, runtime_.now() + settings_.tick);) {
+        if (has_writer) {
+            RARE("a living owner keeps its replica");
+            return fail(Code::locked, "its owner is still writing it; is this a copy of its disk?");
+        }
+        if (++looks == 5) return fail(Code::locked, "the log is in use");
+    }
     attached_.emplace(copy, std::move(attachment));
     return {};
 }

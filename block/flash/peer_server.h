@@ -45,6 +45,8 @@ private:
     struct Attachment {
         std::shared_ptr<Stream> stream;
         std::optional<Label> label;  // of a replica that is being written
+        // Until then its writer counts as alive. The session owns it.
+        const std::atomic<Instant>* alive_until = nullptr;
     };
     // What the watcher remembers of a log.
     struct Watched {

@@ -3,6 +3,7 @@
 
 #include "base/text.h"
 #include "flash/destager.h"
+#include "flash/kinship.h"
 #include "flash/log_scan.h"
 #include "flash/peer_link.h"
 #include "flash/safety.h"
@@ -75,36 +76,25 @@ private:
 
 Result<LogTail> examine(ByteStore& log, const Vault& vault, const Job& on_step) {
     LogHead head = TRY(read_head(log));
-    // The earlier replay's copy may have had an older checkpoint than this one. Every copy keeps
-    // its records until all of them have a checkpoint past those.
-    if (vault.rewound) head.mark.destaged = 0;
     if (head.label.generation.disk != vault.generation.disk)
         return fail(Code::invalid, "it is a log of another disk, {}", head.label.recipe.name());
     if (head.label.generation != vault.generation)
         return fail(Code::invalid, "it is not of generation {}", vault.generation.number);
+    if (head.is_ahead_of(vault) && !breached(Breach::replay_after_rollback)) {
+        RARE("a disk is found set back");
+        return fail(Code::stale,
+                    "{} has been set back to an earlier time, which its flash cache's log does not "
+                    "continue; put its latest state back, or keep this one with "
+                    "'vmfsctl flash accept-loss'",
+                    vault.recipe.name());
+    }
+    // The earlier replay's copy may have had an older checkpoint than this one. Every copy keeps
+    // its records until all of them have a checkpoint past those.
+    if (vault.rewound) head.mark.destaged = 0;
     LogTail tail = TRY(scan_log(log, head, vault.checkpoint, on_step));
     if (std::ranges::any_of(tail.changes, [&](auto& one) { return one.end() > vault.disk_size; }))
         return fail(Code::corrupt, "it has a write beyond the end of the disk");
     return tail;
-}
-
-// The same bytes through another format would be another disk.
-Result<> check_same_view(Context& context, const Vault& vault) {
-    const auto family = [](const Recipe& recipe) {
-        return recipe.layers.empty() ? "" : recipe.layers.front().format.substr(0, 4);
-    };
-    // A note goes wherever its file goes, but a vault file can be named for any disk.
-    if (const Recipe here = context.home.recipe();
-        !here.vault_file.empty() && !here.has_same_top(vault.recipe)) {
-        return fail(Code::invalid, "the vault {} has writes waiting for another disk, {}",
-                    here.vault_file, vault.recipe.name());
-    }
-    const uint64_t size = TRY(context.home.disk().size());
-    if (size == vault.disk_size && family(context.home.recipe()) == family(vault.recipe)) return {};
-    return fail(Code::invalid,
-                "the flash cache has writes for this file as a {} disk of {}; open it that way",
-                vault.recipe.layers.empty() ? "different" : vault.recipe.layers.front().format,
-                human_size(vault.disk_size));
 }
 
 class Recovery {
@@ -113,7 +103,6 @@ public:
         : context_(context), lock_(lock), vault_(vault), on_step_(on_step) {}
 
     Result<> run() {
-        TRY(context_.on_disk(lock_, [&] { return check_same_view(context_, vault_); }));
         const std::vector<Copy> copies = vault_.copies();
         for (const bool is_local : {true, false}) {
             for (const Copy& copy : copies) {
@@ -142,6 +131,7 @@ private:
         if (is_local && failed_with(log, Code::not_found)) return false;
         if (!log) return note(copy, log.error(), true);
         auto tail = unlocked(lock_, [&] { return examine(**log, vault_, on_step_); });
+        if (failed_with(tail, Code::stale)) return Failure(tail.error());
         if (!tail) return note(copy, tail.error(), tail.error().code == Code::unreachable);
         if (tail->newest > tail->last() && !may_be_torn) {
             RARE("a torn copy is passed over");
@@ -155,6 +145,7 @@ private:
                 copy.text(), tail->last(), tail->newest - tail->last()));
         }
 
+        TRY(context_.on_disk(lock_, [&] { return check_witnesses(context_.home, vault_, *tail); }));
         if (!vault_.rewound && !tail->changes.empty()) {
             vault_.checkpoint = tail->destaged;
             vault_.rewound = true;
@@ -196,6 +187,23 @@ Result<> replay(Context& context, Lock& lock, Vault& vault,
     auto outcome = Recovery(context, lock, vault, on_step).run();
     context.obstacle.reset();
     return outcome;
+}
+
+Result<> part_from_original(Context& context, Lock& lock, Vault& vault, Policy policy) {
+    const std::string name = context.home.recipe().name();
+    if (vault.rewound) {
+        return fail(Code::corrupt,
+                    "{} was copied in the middle of a replay, and may have old data over new; take "
+                    "another copy, or use this one after 'vmfsctl flash accept-loss'",
+                    name);
+    }
+    TRY(close_generation(context, lock, vault, policy));
+    RARE("a copy of a stale disk is opened");
+    context.settings.warn(fmt::format(
+        "{} is a copy of {}, taken during write-back; it holds what a power cut at that moment "
+        "would have left, and may lack flushed writes, which stay with the original in {}",
+        name, vault.recipe.name(), vault.owner.text()));
+    return {};
 }
 
 Result<> close_generation(Context& context, Lock& lock, Vault& vault, Policy policy) {

@@ -12,6 +12,9 @@ namespace vmfs::flash {
 Result<> replay(Context& context, Lock& lock, Vault& vault,
                 const std::function<void(uint64_t)>& on_progress);
 
+// For a copy of a stale disk: leaves `vault` clean, and the logs alone.
+Result<> part_from_original(Context& context, Lock& lock, Vault& vault, Policy policy);
+
 // Writes the vault as clean.
 Result<> close_generation(Context& context, Lock& lock, Vault& vault, Policy policy);
 

@@ -20,6 +20,9 @@ enum class Breach {
     borrow_written_block,
     borrow_after_stranger,
     serve_without_lease,
+    replay_onto_copy,
+    replay_after_rollback,
+    fetch_from_living_owner,
 };
 
 #ifdef VMFS_SIMULATION

@@ -40,7 +40,7 @@ struct Settings {
     Duration io_timeout = 180s;  // as the volume's, to outlast an array's failover
     Duration peer_timeout = 5s;
     Duration flash_timeout{};  // derived from io_timeout if 0
-    // Checkpoints go to the logs once a tick, and to the vault every 20.
+    // Marks go to the logs once a tick, and checkpoints to the vault at least every 20.
     Duration tick = 100ms;
     uint32_t segment_slots = 0;  // derived from the size if 0
 

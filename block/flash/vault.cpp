@@ -7,6 +7,7 @@ namespace vmfs::flash {
 namespace {
 
 constexpr std::string_view vault_magic = "VMFSFVLT";
+constexpr std::string_view identity_magic = "VMFSFVID";
 
 void encode_copy(Encoder& to, const Copy& copy) {
     to.number(copy.id);
@@ -98,7 +99,12 @@ Blob Vault::encode() const {
     to.number(peers.size());
     for (const Copy& peer : peers) encode_copy(to, peer);
     recipe.encode(to);
-    return to.finish();
+    if (!identity) return to.finish();
+    Encoder more(identity_magic);
+    more.text(identity->device);
+    more.number(identity->offset);
+    more.number(identity->is_waived ? 1 : 0);
+    return joined(to.finish(), more.finish());
 }
 
 Result<Vault> Vault::decode(ConstBytes bytes) {
@@ -118,6 +124,10 @@ Result<Vault> Vault::decode(ConstBytes bytes) {
     for (Copy& peer : vault.peers) peer = decode_copy(from);
     vault.recipe = Recipe::decode(from);
     TRY(from.finish());
+    if (is_zero(from.rest())) return vault;
+    Decoder more = TRY(Decoder::open(from.rest(), identity_magic, "vault"));
+    vault.identity = {more.text(), more.number(), more.number(1) != 0};
+    TRY(more.finish());
     return vault;
 }
 

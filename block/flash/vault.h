@@ -71,6 +71,19 @@ struct Generation {
     bool operator==(const Generation&) const = default;
 };
 
+// What a disk is, whatever it is called.
+struct Identity {
+    std::string device;      // of its top image's file or LUN; empty if unknown
+    uint64_t offset = 0;     // where in that image the disk starts
+    bool is_waived = false;  // the user has said that the next disk to be opened is this one
+
+    // An unknown device is neither the same as another nor known to differ.
+    [[nodiscard]] bool is_other_device(const Identity& other) const {
+        return !device.empty() && !other.device.empty() && device != other.device;
+    }
+    bool operator==(const Identity&) const = default;
+};
+
 struct Vault {
     Generation generation;
     Policy policy = Policy::uncached;  // write_back means dirty
@@ -85,6 +98,7 @@ struct Vault {
     Copy owner;
     std::vector<Copy> peers;
     Recipe recipe;
+    std::optional<Identity> identity;  // the first release neither writes nor keeps it
 
     [[nodiscard]] bool dirty() const { return policy == Policy::write_back; }
     // The owner's, and then the peers'.

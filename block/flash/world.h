@@ -67,6 +67,7 @@ public:
     virtual Result<std::optional<Vault>> read_vault() = 0;
     // Durable. If it fails, the vault may be either the old or the new one.
     virtual Result<> write_vault(const Vault& vault) = 0;
+    virtual Result<Identity> identify() = 0;
 
     // The rest do no I/O, and never wait.
     virtual Recipe recipe() = 0;

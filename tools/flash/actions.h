@@ -10,6 +10,7 @@ Result<> run_flash_serve(Runtime& runtime, const Arguments& arguments);
 Result<> run_flash_status(Runtime& runtime, const Arguments& arguments);
 Result<> run_flash_replay(Runtime& runtime, const Arguments& arguments);
 Result<> run_flash_accept_loss(Runtime& runtime, const Arguments& arguments);
+Result<> run_flash_accept_move(Runtime& runtime, const Arguments& arguments);
 Result<> run_flash_key(Runtime& runtime, const Arguments& arguments);
 
 }  // namespace vmfs::tool::flashes

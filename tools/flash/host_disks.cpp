@@ -173,7 +173,11 @@ Result<std::optional<Vault>> HostDisks::read_vault_at(const std::string& place) 
     if (!place.starts_with(url_prefix)) {
         std::error_code error;
         if (!std::filesystem::exists(place, error)) return fail_errno(ENOENT, place);
-        return FileVault::peek(runtime_, place);
+        auto vault = TRY(FileVault::peek(runtime_, place));
+        // A copy still names the file that it was copied from.
+        if (vault && !std::filesystem::equivalent(place, vault->recipe.vault_file, error))
+            vault->recipe.vault_file = absolute_path(place);
+        return vault;
     }
     const UrlParts parts = TRY(split_url(place));
     const Layer layer{"raw", TRY(learn({parts.lun, ""})), parts.lun, parts.path};

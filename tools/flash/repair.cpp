@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// vmfsctl flash replay, accept-loss and key.
+// vmfsctl flash replay, accept-loss, accept-move and key.
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -8,6 +8,7 @@
 #include "actions.h"
 #include "base/local_file.h"
 #include "base/text.h"
+#include "flash/host/file_vault.h"
 #include "flash/host/local_folder.h"
 #include "flash/log_files.h"
 #include "flash/log_scan.h"
@@ -93,6 +94,22 @@ Result<> run_flash_accept_loss(Runtime& runtime, const Arguments& arguments) {
     }
     TRY(disks.accept_loss(*vault));
     print(fmt::format("{} can be used again. It may have lost {}.\n", printable(disk), amount));
+    return {};
+}
+
+Result<> run_flash_accept_move(Runtime& runtime, const Arguments& arguments) {
+    const std::string path = flash::absolute_path(arguments.text("VAULT"));
+    // Locking would make a file that is missing.
+    if (!TRY(flash::FileVault::peek(runtime, path)))
+        return fail(Code::not_found, "there is no vault at {}", path);
+    const auto file = TRY(flash::FileVault::lock(runtime, path));
+    flash::Vault vault = file->vault().value_or(flash::Vault());
+    if (!vault.dirty()) return fail(Code::invalid, "the disk of {} has all its writes", path);
+    vault.identity = flash::Identity{.is_waived = true};
+    TRY(file->write(vault));
+    print(
+        fmt::format("The writes that wait in {} will go to the next disk that is opened with it.\n",
+                    printable(path)));
     return {};
 }
 

@@ -187,6 +187,7 @@ void flash_cache_survey(BDRVFlashCacheState *s)
     FlashGround ground = {.files = files};
 
     ground.complete = list_layers(s->bs, layers);
+    ground.offset = flash_cache_disk_offset(s->bs);
     ground.writes_off_volume = writes_off_volume(s->bs);
     ground.layers = (FlashLayer *)layers->data;
     ground.layer_count = layers->len;

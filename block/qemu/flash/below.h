@@ -24,6 +24,8 @@ bool flash_cache_is_written_file(BlockDriverState *bs);
 bool GRAPH_RDLOCK flash_cache_has_other_writers(BlockDriverState *bs);
 /* While it opens a node, QEMU keeps a backend on its file to probe with. */
 bool GRAPH_RDLOCK flash_cache_is_probed(BlockDriverState *bs);
+/* Where in its image the disk starts, by the offsets of raw nodes. */
+uint64_t GRAPH_RDLOCK flash_cache_disk_offset(BlockDriverState *bs);
 /* Tells the core what is there now. */
 void GRAPH_RDLOCK flash_cache_survey(BDRVFlashCacheState *s);
 

@@ -89,6 +89,21 @@ void Model::check_survivors(const Sectors& found) const {
     }
 }
 
+void Model::check_no_hole(const Sectors& found) const {
+    Moment newest = 0;
+    for (const Write& write : writes_) {
+        if (write.value != 0 && std::ranges::count(found, write.value) > 0)
+            newest = std::max(newest, write.started);
+    }
+    for (size_t sector = 0; sector < found.size(); sector++) {
+        if (!allows(sector, found[sector], cutoff(sector, &Write::promised, newest)))
+            violation(
+                fmt::format("sector {} holds {}, and lacks a write that was flushed before "
+                            "others that the disk has",
+                            sector, found[sector]));
+    }
+}
+
 void Model::check_order(uint32_t value, const Sectors& durable) {
     const auto arriving = std::ranges::find(writes_, value, &Write::value);
     if (value == 0 || arriving == writes_.end()) return;

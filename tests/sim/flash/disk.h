@@ -42,6 +42,8 @@ public:
     void check_read(size_t first, const Sectors& found, Moment started) const;
     // Every write that was promised must be there, or a later one.
     void check_survivors(const Sectors& found) const;
+    // They may lack promised writes, but none that was promised before one that they have.
+    void check_no_hole(const Sectors& found) const;
     // The disk is about to get this value: all that was promised before its write must be durable.
     void check_order(uint32_t value, const Sectors& durable);
 
@@ -68,6 +70,8 @@ struct SimLun {
     void look(Simulator& simulator);
     void cut_power(Random& random);
 
+    std::string volume = "uuid";
+    std::string device = "device";
     Sectors current;
     Sectors durable;
     std::optional<Vault> vault;
@@ -94,7 +98,8 @@ public:
     ByteStore& disk() override { return *this; }
     Result<std::optional<Vault>> read_vault() override;
     Result<> write_vault(const Vault& vault) override;
-    Recipe recipe() override { return {"", {{"raw", "uuid", "lun", "/disk"}}, true}; }
+    Result<Identity> identify() override { return Identity{lun_.device}; }
+    Recipe recipe() override { return {"", {{"raw", lun_.volume, "lun", "/disk"}}, true}; }
     Result<> check_lease() override;
     uint64_t lock_stamp() override { return stamp_; }
     bool follows(uint64_t stamp) override { return stamp_ == stamp + 2; }

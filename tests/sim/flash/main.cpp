@@ -22,7 +22,10 @@ constexpr std::array breach_names{"none",
                                   "fill-over-newer-write",
                                   "borrow-written-block",
                                   "borrow-after-stranger",
-                                  "serve-without-lease"};
+                                  "serve-without-lease",
+                                  "replay-onto-copy",
+                                  "replay-after-rollback",
+                                  "fetch-from-living-owner"};
 
 Breach breach = Breach::none;
 

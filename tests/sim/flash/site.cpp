@@ -36,9 +36,9 @@ private:
     Site& site_;
 };
 
-Vm::Vm(Site& site, Program& its_program, const Settings& settings)
+Vm::Vm(Site& site, SimLun& lun, Program& its_program, const Settings& settings)
     : program(its_program),
-      home(program, site.lun),
+      home(program, lun),
       network(program, site.hosts),
       folder(program.runtime, *loop, std::make_shared<SimFolder>(program), settings.flash_timeout) {
     cache.emplace(program.runtime, *loop, settings, home, folder, network);
@@ -93,10 +93,11 @@ Settings Site::settings_for(const Host& host) const {
     return settings;
 }
 
-Vm& Site::add_vm(Host& host, Settings settings) {
+Vm& Site::add_vm(Host& host, Settings settings, SimLun* other) {
     if (const auto completed = settings.complete(); !completed)
         violation(completed.error().message);
-    return vms.emplace_back(*this, programs.emplace_back(Program{simulator, host}), settings);
+    return vms.emplace_back(*this, other != nullptr ? *other : lun,
+                            programs.emplace_back(Program{simulator, host}), settings);
 }
 
 void Site::start_daemon(Host& host) {

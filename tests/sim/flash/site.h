@@ -12,7 +12,7 @@ class Site;
 
 // A QEMU, or the one that a daemon starts for a replay.
 struct Vm {
-    Vm(Site& site, Program& its_program, const Settings& settings);
+    Vm(Site& site, SimLun& lun, Program& its_program, const Settings& settings);
 
     // Runs `job` as a task of this program, and waits for it.
     Result<> run(const std::function<Result<>()>& job);
@@ -36,7 +36,8 @@ public:
 
     // With short times and small segments. They still need complete().
     [[nodiscard]] Settings settings_for(const Host& host) const;
-    Vm& add_vm(Host& host, Settings settings);
+    // On the site's own LUN, unless it is given another.
+    Vm& add_vm(Host& host, Settings settings, SimLun* other = nullptr);
     void start_daemon(Host& host);
     void kill(Program& program);
     // Every program on it dies, and its flash loses its cache.
@@ -48,6 +49,7 @@ public:
     Runtime& director;
     std::deque<Host> hosts;
     SimLun lun;
+    std::deque<SimLun> copies;
     std::deque<Vm> vms;
     std::deque<Program> programs;
 

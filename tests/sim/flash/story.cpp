@@ -2,6 +2,7 @@
 #include "sim/flash/story.h"
 
 #include "flash/safety.h"
+#include "sim/flash/array.h"
 #include "sim/flash/faults.h"
 #include "sim/flash/guest.h"
 
@@ -18,7 +19,8 @@ public:
           random_(simulator.random()),
           verbose_(verbose),
           peers_(random_.below(3)),
-          fault_rate_(random_.below(4)) {
+          fault_rate_(random_.below(4)),
+          takes_snapshots_(random_.one_in(3)) {
         site_.lun.latency = random_.one_in(2) ? 2ms : 12ms;
         for (Host& host : site_.hosts) host.flash_latency = random_.one_in(4) ? 3ms : 200us;
     }
@@ -76,11 +78,27 @@ private:
         if (random_.below(4) < fault_rate_) say(inject_fault(site_, vm_->program.host));
     }
 
+    void use_array() {
+        if (!snapshot_ || random_.one_in(4)) {
+            say("the array takes a snapshot");
+            snapshot_ = take_snapshot(site_);
+            wait(150ms);
+        }
+        if (!random_.one_in(3)) return;
+        const Status before = vm_->cache->status();
+        say(open_copy(site_, *snapshot_));
+        site_.director.sleep(5ms);
+        const Status after = vm_->cache->status();
+        if (fault_rate_ == 0 && !before.is_trouble && after.reason.starts_with("a peer failed"))
+            violation("a copy has cost the original its replica");
+    }
+
     void live() {
         for (uint64_t step = random_.between(1, 4); step > 0; step--) {
             wait(40ms);
             maybe_fault();
             if (vm_->program.dead) return;
+            if (takes_snapshots_) use_array();
             if (random_.one_in(8)) {
                 const auto policy = static_cast<Policy>(std::min<uint64_t>(random_.below(4), 2));
                 say(fmt::format("the policy becomes {}", name_of(policy)));
@@ -99,6 +117,7 @@ private:
     void end_round() {
         const uint64_t how = random_.below(10);
         if (fault_rate_ == 0 && guest_->failures() > 0) violation("a request failed for no reason");
+        if (snapshot_ && random_.one_in(2)) return set_back();
         if (how < 3 && migrate()) return;
         if ((how == 3 || how == 4) && close_cleanly()) return restart();
         Host& host = vm_->program.host;
@@ -119,6 +138,16 @@ private:
             if (random_.one_in(3)) break_flash(host);
         }
         cascade();
+        restart();
+    }
+
+    void set_back() {
+        if (random_.one_in(4)) (void)close_cleanly();
+        if (random_.one_in(2)) site_.crash(vm_->program.host);
+        say("the array rolls the LUN back");
+        roll_back(site_, *snapshot_);
+        is_set_back_ = was_set_back_ = true;
+        wait(200ms);
         restart();
     }
 
@@ -146,8 +175,10 @@ private:
 
     [[nodiscard]] bool is_holder(const Vm& vm) const { return site_.lun.holder == &vm.home; }
 
-    // Without a sound copy, and only then, the writes must be given up.
-    bool must_accept_loss() { return is_dirty() && hosts_with_copies(site_).empty(); }
+    // Without a sound copy that continues the disk, and only then, the writes must be given up.
+    bool must_accept_loss() {
+        return is_dirty() && (is_set_back_ || hosts_with_copies(site_).empty());
+    }
 
     void retire_vm() {
         if (guest_) std::exchange(guest_, nullptr)->stop();
@@ -166,6 +197,7 @@ private:
             const bool accept_loss = tries >= 3 && must_accept_loss();
             if (accept_loss) RARE("a loss is accepted");
             may_have_lost_ = may_have_lost_ || accept_loss;
+            may_have_hole_ = may_have_hole_ || (accept_loss && site_.lun.vault->rewound);
             Vm& next = new_vm(any_host());
             const auto opened = next.open({.accept_loss = accept_loss});
             say(fmt::format("a VM starts on {}: {}", next.program.host.name,
@@ -184,8 +216,11 @@ private:
             if (!found) return false;
             if (*found != site_.lun.current) violation("a new cache differs from the disk");
         }
-        if (!std::exchange(may_have_lost_, false))
-            site_.lun.model.check_survivors(site_.lun.current);
+        if (!may_have_lost_ && !is_set_back_) site_.lun.model.check_survivors(site_.lun.current);
+        if (!may_have_hole_) site_.lun.model.check_no_hole(site_.lun.current);
+        may_have_lost_ = may_have_hole_ = is_set_back_ = false;
+        // The model forgets the writes that the snapshot lacks.
+        snapshot_.reset();
         site_.lun.durable = site_.lun.current;
         site_.lun.model.reset(site_.lun.current);
         if (guest_) guest_->supersede();
@@ -311,7 +346,9 @@ private:
             violation(closed.error().message);
         retire_vm();
         const auto is_tidy = [&] { return std::ranges::none_of(site_.hosts, has_used_replica); };
-        if (!is_dirty() && !eventually(is_tidy)) violation("an old replica is never dropped");
+        // The logs of a time that was rolled back are kept.
+        if (!is_dirty() && !was_set_back_ && !eventually(is_tidy))
+            violation("an old replica is never dropped");
         site_.shut_down();
     }
 
@@ -342,9 +379,14 @@ private:
     const bool verbose_;
     const unsigned peers_;
     const uint64_t fault_rate_;
+    const bool takes_snapshots_;
     Vm* vm_ = nullptr;
     std::unique_ptr<Guest> guest_;
+    std::optional<Snapshot> snapshot_;
     bool may_have_lost_ = false;
+    bool may_have_hole_ = false;  // a replay was cut short, and then given up
+    bool is_set_back_ = false;    // until the next start
+    bool was_set_back_ = false;
 };
 
 }  // namespace

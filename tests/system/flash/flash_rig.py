@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness.flash import cache_status, flash_hosts, vault
 from harness.paths import KiB, MiB
-from harness.process import run, wait_for
+from harness.process import run, run_json, wait_for
 from harness.qemu import blockdev
 from harness.volume import FAST_HEARTBEAT_MS, Volume
 
@@ -50,6 +50,15 @@ class Rig:
     @staticmethod
     def release(vm):
         vm.qmp("qom-set", path="/objects/brake", property="limits", value={"iops-write": 0})
+
+    @staticmethod
+    def brake(vm):
+        vm.qmp("qom-set", path="/objects/brake", property="limits", value={"iops-write": 10})
+
+    @staticmethod
+    def log_status(log):
+        logs = run_json("vmfsctl", "flash", "status", "--json", log.parent)["logs"]
+        return next(entry for entry in logs if entry["name"] == log.name)
 
     def changes(self, count, aligned=False):
         """qemu-io commands, which are taken as done."""

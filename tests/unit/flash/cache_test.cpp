@@ -222,6 +222,35 @@ TEST(a_process_that_was_frozen_does_not_take_its_flash_for_hung) {
     });
 }
 
+TEST(an_owner_that_has_lost_its_flash_and_its_lun_lets_its_peer_replay) {
+    with_site(2, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.peers = 1;
+        Vm& vm = start_vm(site, settings);
+        vm.cache->pause(true);
+        for (uint32_t block = 0; block < 5; block++) write_block(vm, block, 1, Durability::forced);
+        site.hosts[0].flash_broken = site.hosts[0].lacks_lun = true;
+        vm.cache->pause(false);
+        site.director.sleep(5s);
+        CHECK(!site.lun.vault->dirty());
+        CHECK_EQ(site.lun.durable[4 * size_t{8}], 1);
+    });
+}
+
+TEST(a_snapshot_with_a_dirty_vault_has_every_write_from_before_write_back) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.policy = Policy::write_through;
+        Vm& vm = start_vm(site, settings);
+        // The simulated LUN makes one write in four durable at once.
+        for (uint32_t block = 0; block < 16; block++) write_block(vm, block, 1);
+        CHECK(site.lun.durable != site.lun.current);
+        MUST(vm.cache->set_policy(Policy::write_back, std::nullopt));
+        while (!site.lun.vault->dirty()) site.director.sleep(10us);
+        CHECK(site.lun.durable == site.lun.current);
+    });
+}
+
 TEST(a_flush_waits_for_the_disk_once_a_peer_is_gone) {
     with_site(2, MiB, [](Site& site) {
         Settings settings = roomy(site, 64);

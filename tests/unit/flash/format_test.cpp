@@ -74,6 +74,26 @@ TEST(no_flipped_bit_in_a_flushed_frame_goes_unnoticed) {
     });
 }
 
+TEST(additions_follow_the_records_of_version_1_and_leave_them_as_they_were) {
+    Vault vault{{7, 3, 99}, Policy::write_back};
+    const Blob plain = vault.encode();
+    vault.identity = {"inode 5", 512};
+    Blob bytes = vault.encode();
+    CHECK(std::equal(plain.begin(), plain.end(), bytes.begin()));
+    CHECK(MUST(Vault::decode(bytes)) == vault && !MUST(Vault::decode(plain)).identity);
+    bytes.back() ^= 1;
+    CHECK_FAILS(Vault::decode(bytes), Code::corrupt, "damaged");
+
+    const Blob old_mark = Mark{99, 1, 20, 30}.encode();
+    const Blob new_mark = Mark{99, 1, 20, 30, false, true}.encode();
+    CHECK(std::equal(old_mark.begin(), old_mark.end(), new_mark.begin()));
+    vault.checkpoint = 19;
+    CHECK(!LogHead{{}, MUST(Mark::decode(old_mark))}.is_ahead_of(vault));
+    CHECK(LogHead{{}, MUST(Mark::decode(new_mark))}.is_ahead_of(vault));
+    vault.checkpoint = 20;
+    CHECK(!LogHead{{}, MUST(Mark::decode(new_mark))}.is_ahead_of(vault));
+}
+
 TEST(a_vault_tells_an_old_log_from_a_foreign_one) {
     Vault vault{{7, 3, 99}, Policy::write_back};
     CHECK(standing_of({7, 3, 99}, vault) == Standing::needed);

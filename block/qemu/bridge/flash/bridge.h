@@ -56,6 +56,7 @@ typedef struct FlashGround {
     bool complete;          /* the layers are enough to open the disk again */
     const FlashFile* files; /* all that are on volumes */
     size_t file_count;
+    uint64_t offset;        /* of the disk in its top image */
     bool writes_off_volume; /* some written file is on none */
 } FlashGround;
 
@@ -130,6 +131,8 @@ int flash_host_transfer(int op, int fd, uint64_t offset, void* data, size_t leng
 int flash_host_read_vault(struct BlockDriverState* bs, void** bytes, size_t* length, char** error);
 int flash_host_write_vault(struct BlockDriverState* bs, const void* bytes, size_t length,
                            const char* warning, char** error);
+/* What a disk on another protocol than files and volumes is. Free *@text with free(). */
+int flash_host_identify(struct BlockDriverState* bs, char** text, char** error);
 /* Puts @warning, or takes it off if that is NULL, on the other files that the cache writes. */
 int flash_host_warn_files(struct BlockDriverState* bs, const char* warning, char** error);
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "qemu/bridge/flash/home.h"
 
+#include "flash/host/file_identity.h"
 #include "flash/host/local_folder.h"
 #include "qemu/bridge/cluster/node.h"
 #include "qemu/bridge/qemu_runtime.h"
@@ -10,6 +11,7 @@ namespace {
 
 // The rest of the vault's room is for the copies.
 constexpr size_t most_recipe_bytes = 3584;
+constexpr size_t most_identity_bytes = 400;
 
 Result<> host_outcome(const std::function<int(char**)>& call) {
     char* message = nullptr;
@@ -58,6 +60,7 @@ void NodeHome::set_ground(const FlashGround& ground) {
     std::vector<std::shared_ptr<Datastore>> volumes;
     const std::lock_guard lock(mutex_);
     recipe_ = recipe_from(ground, vault_file_);
+    offset_ = ground.offset;
     lock_generations_ = written_files_ = 0;
     for (const FlashFile& each : std::span(ground.files, ground.file_count)) {
         const VmfsNode& node = each.node->current();
@@ -122,6 +125,28 @@ Result<> NodeHome::write_vault(const flash::Vault& vault) {
         return flash_host_warn_files(bs_, vault.dirty() ? warning.c_str() : nullptr, error);
     }));
     return vault.dirty() ? Result<>() : store_vault(vault);
+}
+
+// A volume on an array notices by itself that it is a copy. One in a file does not.
+Result<flash::Identity> NodeHome::identify() {
+    std::unique_lock lock(mutex_);
+    flash::Identity identity{.offset = offset_};
+    const std::vector<flash::Layer> layers = recipe_.layers;
+    lock.unlock();
+    std::string& device = identity.device;
+    if (layers.empty()) {
+        char* text = nullptr;
+        TRY(host_outcome([&](char** error) { return flash_host_identify(bs_, &text, error); }));
+        device = std::unique_ptr<char, void (*)(void*)>(text, std::free).get();
+    } else {
+        const flash::Layer& top = layers.front();
+        const std::string& path = top.volume.empty() ? top.path : top.lun;
+        if (path.starts_with('/')) runtime().offload([&] { device = flash::file_identity(path); });
+    }
+    if (device.size() > most_identity_bytes)
+        device = fmt::format("{}~{:08x}", device.substr(0, most_identity_bytes),
+                             crc32c(bytes_of(device)));
+    return identity;
 }
 
 flash::Recipe NodeHome::recipe() {

@@ -27,6 +27,7 @@ public:
     ByteStore& disk() override { return disk_; }
     Result<std::optional<flash::Vault>> read_vault() override;
     Result<> write_vault(const flash::Vault& vault) override;
+    Result<flash::Identity> identify() override;
     flash::Recipe recipe() override;
     Result<> check_lease() override;
     uint64_t lock_stamp() override;
@@ -45,6 +46,7 @@ private:
 
     std::mutex mutex_;  // guards the rest
     flash::Recipe recipe_;
+    uint64_t offset_ = 0;
     std::vector<std::shared_ptr<Datastore>> volumes_;
     uint64_t lock_generations_ = 0;  // their sum, over the files that are written
     uint64_t written_files_ = 0;
