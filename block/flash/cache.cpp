@@ -2,6 +2,7 @@
 #include "flash/cache.h"
 
 #include "base/text.h"
+#include "flash/kinship.h"
 #include "flash/log_files.h"
 #include "flash/replay.h"
 #include "flash/safety.h"
@@ -22,9 +23,11 @@ Cache::~Cache() {
     INVARIANT(stopping_);
 }
 
-Result<> Cache::prepare() {
+void Cache::prepare() {
     Lock lock(context_.mutex);
-    return footprint_ || !wants_flash() ? Result<>() : make_footprint(lock);
+    if (footprint_ || !wants_flash()) return;
+    // The activation tries again.
+    if (const auto made = make_footprint(lock); !made) context_.settings.warn(made.error().message);
 }
 
 Result<> Cache::make_footprint(Lock& lock) {
@@ -95,7 +98,7 @@ void Cache::lend_footprint() {
     context_.spawn([this](Lock& lock) {
         context_.changed.wait_for(lock, [&] { return lending_->is_idle(); });
         const bool is_useful = !lending_->failure && lending_->index.blocks() > 0 &&
-                               !context_.settings.host.address.empty();
+                               !context_.settings.host.address.empty() && vault_.lock_stamp != 0;
         Result<> saved = fail(Code::cancelled, "nobody can borrow it");
         unlocked(lock, [&] {
             if (is_useful) saved = save_index(context_.folder, *lending_);
@@ -115,11 +118,32 @@ Result<> Cache::recover(Lock& lock, const Activation& how, std::optional<Vault>&
     Vault& vault = *found;
     // Its blocks are not to be borrowed.
     vault.lock_stamp = 0;
-    TRY(how.accept_loss ? close_generation(context_, lock, vault, policy_)
-                        : replay(context_, lock, vault, listener_.on_replay));
-    // If this is a copy of the disk, the original still needs the log.
+    Result<Kinship> kinship;
+    const auto known = context_.on_disk(lock, [&] {
+        kinship = find_kinship(context_.home, vault);
+        return kinship.map([](Kinship) {});
+    });
+    if (how.accept_loss) {
+        TRY(close_generation(context_, lock, vault, policy_));
+        if (!known || *kinship == Kinship::copy) return {};
+    } else {
+        TRY(known);
+        if (*kinship == Kinship::copy) return part_from_original(context_, lock, vault, policy_);
+        if (*kinship == Kinship::unknown) {
+            context_.settings.warn(
+                fmt::format("the vault {} does not say which disk it is for, so its writes go to "
+                            "the one that it is named with",
+                            vault.recipe.vault_file));
+        }
+        TRY(replay(context_, lock, vault, listener_.on_replay));
+    }
+    if (*kinship == Kinship::moved_or_copied) {
+        context_.settings.warn(
+            fmt::format("{} has been moved or copied, so {} is kept in case an original needs it",
+                        vault.recipe.name(), vault.owner.text()));
+        return {};
+    }
     const Recipe here = context_.home.recipe();
-    if (vault.recipe.vault_store() != here.vault_store()) return {};
     // A stale file cannot be copied within its volume, so it has moved. It keeps its ID, which
     // tells the peers that their logs are obsolete.
     if (!vault.recipe.has_same_vault(here)) {
@@ -141,7 +165,8 @@ Result<> Cache::activate(Activation how) {
     const auto waiting = context_.as_waiter();
     context_.changed.wait_for(lock, [&] { return !lending_ && !stepping_; });
     if (lent_copy_ != 0) {
-        TRY(unlocked(lock, [&] { return remove_copy(context_.folder, lent_copy_); }));
+        // If it stays, nobody borrows from it: the lock has had another holder since.
+        unlocked(lock, [&] { (void)remove_copy(context_.folder, lent_copy_); });
         lent_copy_ = 0;
     }
     std::optional<Vault> found;
@@ -153,11 +178,10 @@ Result<> Cache::activate(Activation how) {
     if (disk_size_ > BlockIndex::most_disk_size)
         return fail(Code::too_large, "a cached disk can have at most 1 PiB");
     TRY(recover(lock, how, found));
-    // Only now is the room of an old log free again.
-    if (!how.after_hand_over && !footprint_ && wants_flash()) TRY(make_footprint(lock));
     vault_ = found.value_or(Vault());
     if (how.after_hand_over && context_.settings.remote_reads && wants_flash() &&
         !vault_.owner.address.empty() && vault_.owner.id != 0 && vault_.lock_stamp != 0 &&
+        vault_.recipe.has_same_top(context_.home.recipe()) &&
         (context_.home.follows(vault_.lock_stamp) || breached(Breach::borrow_after_stranger))) {
         borrower_ = std::make_shared<Borrower>(context_, disk_size_);
         borrower_->start(vault_.owner);
@@ -214,10 +238,7 @@ Result<> Cache::close() {
     if (journal_) {
         RARE("a cache is closed with its logs open");
         journal_->stop(lock);
-        for (const Replica& replica : journal_->replicas()) {
-            replica.link->close({Code::cancelled, "closed"});
-            if (replica.second_link) replica.second_link->close({Code::cancelled, "closed"});
-        }
+        journal_->hang_up({Code::cancelled, "closed"});
     } else if (footprint_) {
         drop_footprint(lock);
     }
@@ -276,6 +297,7 @@ Result<> Cache::set_policy(Policy policy, std::optional<unsigned> peers) {
     const Lock lock(context_.mutex);
     policy_ = policy;
     peers_ = peers.value_or(peers_);
+    policies_set_++;
     flash_failure_.reset();
     setback_.clear();
     retry_at_ = {};
@@ -295,6 +317,8 @@ void Cache::explain(Status& status) const {
     const size_t hold = std::ranges::find(holds_, true) - holds_.begin();
     if (journal_ && context_.obstacle) {
         status.reason = context_.obstacle->message;
+    } else if (footprint_ && footprint_->failure) {
+        status.reason = footprint_->failure->about("the flash failed").message;
     } else if (flash_failure_) {
         status.reason = flash_failure_->message;
     } else if (policy_ != Policy::uncached && !wants_flash()) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The supervisor, which alone changes the phase and writes the vault.
 #include "flash/cache.h"
+#include "flash/log_files.h"
 #include "flash/replay.h"
 #include "flash/safety.h"
 
@@ -10,6 +11,7 @@ namespace {
 constexpr int vault_ticks = 20;
 constexpr int retry_ticks = 20;
 constexpr int share_ticks = 5;
+constexpr int check_ticks = 5;
 
 }  // namespace
 
@@ -22,6 +24,7 @@ void Cache::supervise(Lock& lock) {
 
 void Cache::step(Lock& lock) {
     stepping_ = true;
+    check_log(lock);
     look_after_flash(lock);
     if (journal_) steer(lock);
     look_after_flash(lock);
@@ -38,6 +41,15 @@ void Cache::step(Lock& lock) {
     if (stopping_ || !active_) context_.changed.notify_all();
 }
 
+void Cache::check_log(Lock& lock) {
+    if (!footprint_ || footprint_->failure || context_.runtime.now() < check_due_) return;
+    check_due_ = context_.runtime.now() + (check_ticks - 1) * context_.settings.tick;
+    const auto footprint = footprint_;
+    const uint64_t copy = footprint->label.copy;
+    const auto held = unlocked(lock, [&] { return check_still_held(context_.folder, copy); });
+    if (!held) footprint->fail_with(held.error());
+}
+
 void Cache::look_after_flash(Lock& lock) {
     if (!active_ || stopping_) return;
     if (footprint_ && footprint_->failure)
@@ -47,7 +59,10 @@ void Cache::look_after_flash(Lock& lock) {
         if (borrower_) borrower_->stop();
         drop_footprint(lock);
     } else if (!footprint_ && is_wanted) {
-        if (const auto made = make_footprint(lock); !made) flash_failure_ = made.error();
+        const uint64_t asked = policies_set_;
+        const auto made = make_footprint(lock);
+        // Whoever has set the policy meanwhile is owed another try.
+        if (!made && asked == policies_set_) flash_failure_ = made.error();
     } else if (is_wanted && context_.settings.host.folder_size != 0 &&
                context_.runtime.now() >= share_due_) {
         // If the folder cannot give more now, the share stays as it is.
@@ -87,10 +102,12 @@ Result<> Cache::publish(Lock& lock) {
     publishing_ = true;
     Vault next = describe_self({.generation = {.disk = context_.runtime.random() | 1}});
     auto written = context_.on_disk(lock, [&]() -> Result<> {
+        next.identity = TRY(context_.home.identify());
         if (const auto found = TRY(context_.home.read_vault())) {
             if (found->dirty()) return fail(Code::stale, "the disk is stale: {}", found->warning());
             // Under the same ID, a copy would make the original's logs look obsolete.
-            if (found->recipe.has_same_vault(next.recipe)) {
+            if (found->recipe.has_same_vault(next.recipe) &&
+                !(found->identity && found->identity->is_other_device(*next.identity))) {
                 next.generation = found->generation;
                 next.checkpoint = found->checkpoint;
             }
@@ -101,6 +118,16 @@ Result<> Cache::publish(Lock& lock) {
     publishing_ = false;
     context_.changed.notify_all();
     return about("cannot write the vault", written);
+}
+
+// A copy counts only if it would outlive the hosts of the others.
+Result<> Cache::check_apart(Lock& lock, const Copy& copy, const std::vector<Replica>& others) {
+    const auto has_its_host = [&](const Replica& other) { return other.copy.host == copy.host; };
+    if (copy.host == context_.settings.host.name || std::ranges::any_of(others, has_its_host))
+        return fail(Code::invalid, "a host called {} has a copy already", copy.host);
+    if (TRY(unlocked(lock, [&] { return context_.folder.is_nested_with(copy); })))
+        return fail(Code::invalid, "{} is this host's own flash", copy.folder);
+    return {};
 }
 
 Result<std::vector<Replica>> Cache::choose_peers(Lock& lock, const Label& label) {
@@ -131,11 +158,8 @@ Result<std::vector<Replica>> Cache::choose_peers(Lock& lock, const Label& label)
         }
         const Copy copy{theirs.copy, (*link)->greeting().host, (*link)->greeting().folder,
                         next->address};
-        const auto is_there = [&](const Copy& other) {
-            return other.host == copy.host && other.folder == copy.folder;
-        };
-        if (is_there(vault_.owner) || std::ranges::any_of(replicas, is_there, &Replica::copy)) {
-            problems += fmt::format("; {}: its flash has a copy already", copy.address);
+        if (const auto apart = check_apart(lock, copy, replicas); !apart) {
+            problems += fmt::format("; {}: {}", copy.address, apart.error().message);
             unlocked(lock, [&] { (void)(*link)->call({Verb::drop}); });
             continue;
         }
@@ -185,11 +209,19 @@ Result<> Cache::enter_write_back(Lock& lock, const Label& label) {
     });
     if (!labelled) footprint_->fail_with(labelled.error());
     TRY(labelled);
-    TRY(context_.on_disk(lock, [&, vault = vault_] { return context_.home.write_vault(vault); }));
-    // From now on a flush does not reach the disk, so earlier writes must be durable there.
+    // From now on a flush does not reach the disk, so earlier writes must be durable there. They
+    // come before the vault, because the log must continue every snapshot that has it dirty.
     set_phase(Phase::switching);
     context_.changed.wait_for(lock, [&] { return direct_writes_ == 0; });
-    return context_.on_disk(lock, [&] { return context_.home.disk().flush(); });
+    Vault next = vault_;
+    TRY(context_.on_disk(lock, [&]() -> Result<> {
+        TRY(context_.home.disk().flush());
+        // A job may have put another LUN below since the vault was last written.
+        next.identity = TRY(context_.home.identify());
+        return context_.home.write_vault(next);
+    }));
+    vault_ = std::move(next);
+    return {};
 }
 
 void Cache::set_phase(Phase phase) {
@@ -217,18 +249,35 @@ void Cache::steer(Lock& lock) {
     if (phase_ == Phase::draining && (destager.backlog().empty() || forfeiting_))
         set_phase(Phase::closing);
     if (phase_ == Phase::closing) return end_generation(lock);
+    write_checkpoint(lock);
+}
 
-    if (context_.runtime.now() < vault_due_ || context_.is_paused() ||
-        !context_.home.check_lease() ||
-        (vault_.checkpoint == destager.destaged() &&
-         vault_.dirty_bytes == destager.dirty_bytes())) {
+void Cache::write_checkpoint(Lock& lock) {
+    const Destager& destager = journal_->destager;
+    const Instant now = context_.runtime.now();
+    const bool has_news =
+        vault_.checkpoint != destager.destaged() || vault_.dirty_bytes != destager.dirty_bytes();
+    const bool is_due =
+        journal_->needs_checkpoint() ? now >= retry_at_ : has_news && now >= vault_due_;
+    if (!is_due || (context_.is_paused() && !context_.has_waiters()) ||
+        !context_.home.check_lease()) {
         return;
     }
-    vault_.checkpoint = destager.destaged();
-    vault_.dirty_bytes = destager.dirty_bytes();
-    // The logs have checkpoints of their own, so a failure costs nothing.
-    (void)context_.on_disk(lock, [&, vault = vault_] { return context_.home.write_vault(vault); });
+    Vault next = vault_;
+    next.checkpoint = destager.destaged();
+    next.dirty_bytes = destager.dirty_bytes();
+    const auto written = context_.on_disk(lock, [&] { return context_.home.write_vault(next); });
     vault_due_ = context_.runtime.now() + vault_ticks * context_.settings.tick;
+    if (written) {
+        vault_ = std::move(next);
+        journal_->note_checkpoint(vault_.checkpoint);
+        if (!destager.unreadable && !destager.unwritable) context_.obstacle.reset();
+        return;
+    }
+    retry_at_ = context_.runtime.now() + context_.settings.tick;
+    // The logs can make no room without the vault.
+    if (failed_with(written, Code::not_found)) journal_->break_with(written.error());
+    if (!context_.obstacle) context_.obstacle = written.error().about("cannot write the vault");
 }
 
 // No write may go to the disk until the vault is clean, or a replay would undo it.

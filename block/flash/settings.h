@@ -37,9 +37,10 @@ struct Settings {
     unsigned destage_batch = 64;
     bool remote_reads = true;
 
-    Duration io_timeout = 30s;
+    Duration io_timeout = 180s;  // as the volume's, to outlast an array's failover
     Duration peer_timeout = 5s;
-    // Checkpoints go to the logs once a tick, and to the vault every 20.
+    Duration flash_timeout{};  // derived from io_timeout if 0
+    // Marks go to the logs once a tick, and checkpoints to the vault at least every 20.
     Duration tick = 100ms;
     uint32_t segment_slots = 0;  // derived from the size if 0
 

@@ -23,6 +23,9 @@ public:
         create,  // and lock
     };
 
+    // How long take_turn() waits for others.
+    static constexpr Duration turn_patience = 30s;
+
     virtual ~Folder() = default;
 
     [[nodiscard]] virtual const std::string& path() const = 0;
@@ -32,6 +35,8 @@ public:
     virtual Result<> remove(const std::string& name) = 0;
     // Keeps others from making, growing or clearing away files, until the result dies.
     virtual Result<std::shared_ptr<void>> take_turn() = 0;
+    // Whether that log lies in this very folder, or in one above or below it, under any name.
+    virtual Result<bool> is_nested_with(const Copy& copy) = 0;
 };
 
 // An authenticated, private connection. One task may send while another receives.
@@ -62,12 +67,14 @@ public:
     virtual Result<std::optional<Vault>> read_vault() = 0;
     // Durable. If it fails, the vault may be either the old or the new one.
     virtual Result<> write_vault(const Vault& vault) = 0;
+    virtual Result<Identity> identify() = 0;
 
     // The rest do no I/O, and never wait.
     virtual Recipe recipe() = 0;
     // Code::unreachable while the lock is in doubt, and Code::stale once it is lost.
     virtual Result<> check_lease() = 0;
-    // Names this hold on the lock. follows() tells whether nobody held it since that one.
+    // Names this hold on the lock, or is 0 if others can write the disk without that lock.
+    // follows() tells whether nobody held it since that one.
     virtual uint64_t lock_stamp() = 0;
     virtual bool follows(uint64_t stamp) = 0;
     // Brackets work that belongs to no request, and that a drain must wait for.

@@ -12,6 +12,8 @@ bool is_living(const Program* program) {
 
 Result<> use_flash(Program& program) {
     program.pause(program.host.flash_latency);
+    while (program.simulator.elapsed() < program.host.flash_hangs_until && !program.dead)
+        program.pause(20ms);
     if (program.dead) return fail(Code::io, "the program is dead");
     if (program.host.flash_broken) return fail(Code::io, "the flash is broken");
     return {};
@@ -226,6 +228,11 @@ Result<std::shared_ptr<void>> SimFolder::take_turn() {
     return std::shared_ptr<void>(this, [&host, holder = &program_](void*) {
         if (host.turn == holder) host.turn = nullptr;
     });
+}
+
+Result<bool> SimFolder::is_nested_with(const Copy& copy) {
+    TRY(use_flash(program_));
+    return program_.host.files.contains(log_name(copy.id));
 }
 
 Result<std::shared_ptr<Stream>> SimNetwork::connect(const std::string& address, Duration patience) {

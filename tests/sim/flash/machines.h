@@ -36,6 +36,7 @@ struct Host {
     const Program* turn = nullptr;
     uint64_t flash_size = UINT64_MAX;
     Duration flash_latency = 100us;
+    Duration flash_hangs_until{};
     bool flash_broken = false;
     bool lacks_lun = false;
     bool lacks_network = false;
@@ -70,6 +71,7 @@ public:
     Result<std::shared_ptr<ByteStore>> open(const std::string& name, Access access) override;
     Result<> remove(const std::string& name) override;
     Result<std::shared_ptr<void>> take_turn() override;
+    Result<bool> is_nested_with(const Copy& copy) override;
 
 private:
     Program& program_;

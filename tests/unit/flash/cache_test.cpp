@@ -175,6 +175,82 @@ TEST(a_loss_that_the_disk_cannot_record_yet_is_still_told_and_stands) {
     });
 }
 
+TEST(a_guest_in_write_back_rides_out_two_minutes_without_the_lun) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.io_timeout = Settings().io_timeout;
+        Vm& vm = start_vm(site, settings);
+        write_block(vm, 0, 1, Durability::forced);
+        site.hosts[0].lacks_lun = true;
+        site.simulator.after(125s, [&] { site.hosts[0].lacks_lun = false; });
+        site.director.sleep(1s);
+        write_block(vm, 1, 2, Durability::forced);
+        CHECK(site.simulator.elapsed() > 125s);
+        CHECK_EQ(read_block(vm, 0), 1);
+    });
+}
+
+TEST(nothing_waits_for_the_lease_once_the_disk_cancels_every_request) {
+    for (const Policy policy : {Policy::write_through, Policy::write_back}) {
+        with_site(1, MiB, [&](Site& site) {
+            Settings settings = roomy(site, 64);
+            settings.policy = policy;
+            settings.io_timeout = 180s;
+            Vm& vm = start_vm(site, settings);
+            site.hosts[0].lacks_lun = true;
+            site.simulator.after(2s, [&] { site.lun.cancels_requests = true; });
+            site.director.sleep(1s);
+            CHECK_FAILS(vm.cache->read(0, Buffer(block_size)), Code::cancelled, "cancelled");
+            CHECK_EQ(vm.close().has_value(), policy == Policy::write_through);
+            CHECK(site.simulator.elapsed() < 4s);
+        });
+    }
+}
+
+TEST(a_process_that_was_frozen_does_not_take_its_flash_for_hung) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.flash_timeout = 100ms;
+        Vm& vm = start_vm(site, settings);
+        site.hosts[0].flash_hangs_until = site.simulator.elapsed() + 140ms;
+        site.simulator.after(10ms, [&] { vm.program.freeze(120ms); });
+        MUST(vm.run([&]() -> Result<> {
+            write_block(vm, 0, 1, Durability::forced);
+            return {};
+        }));
+        CHECK(vm.cache->status().in_force == Policy::write_back);
+    });
+}
+
+TEST(an_owner_that_has_lost_its_flash_and_its_lun_lets_its_peer_replay) {
+    with_site(2, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.peers = 1;
+        Vm& vm = start_vm(site, settings);
+        vm.cache->pause(true);
+        for (uint32_t block = 0; block < 5; block++) write_block(vm, block, 1, Durability::forced);
+        site.hosts[0].flash_broken = site.hosts[0].lacks_lun = true;
+        vm.cache->pause(false);
+        site.director.sleep(5s);
+        CHECK(!site.lun.vault->dirty());
+        CHECK_EQ(site.lun.durable[4 * size_t{8}], 1);
+    });
+}
+
+TEST(a_snapshot_with_a_dirty_vault_has_every_write_from_before_write_back) {
+    with_site(1, MiB, [](Site& site) {
+        Settings settings = roomy(site, 64);
+        settings.policy = Policy::write_through;
+        Vm& vm = start_vm(site, settings);
+        // The simulated LUN makes one write in four durable at once.
+        for (uint32_t block = 0; block < 16; block++) write_block(vm, block, 1);
+        CHECK(site.lun.durable != site.lun.current);
+        MUST(vm.cache->set_policy(Policy::write_back, std::nullopt));
+        while (!site.lun.vault->dirty()) site.director.sleep(10us);
+        CHECK(site.lun.durable == site.lun.current);
+    });
+}
+
 TEST(a_flush_waits_for_the_disk_once_a_peer_is_gone) {
     with_site(2, MiB, [](Site& site) {
         Settings settings = roomy(site, 64);

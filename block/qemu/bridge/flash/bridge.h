@@ -33,7 +33,8 @@ typedef struct FlashOptions {
     int policy, placement;
     unsigned peers;
     uint64_t size, max_dirty, dir_size;
-    uint32_t max_dirty_writes, max_destage_ms, destage_batch, io_timeout_ms, peer_timeout_ms;
+    uint32_t max_dirty_writes, max_destage_ms, destage_batch;
+    uint32_t io_timeout_ms, peer_timeout_ms, flash_timeout_ms;
     bool remote_reads;
 } FlashOptions;
 
@@ -55,6 +56,8 @@ typedef struct FlashGround {
     bool complete;          /* the layers are enough to open the disk again */
     const FlashFile* files; /* all that are on volumes */
     size_t file_count;
+    uint64_t offset;        /* of the disk in its top image */
+    bool writes_off_volume; /* some written file is on none */
 } FlashGround;
 
 typedef enum FlashHold {
@@ -91,7 +94,7 @@ void flash_node_report(FlashNode* node, struct QDict* to);
 bool flash_vault_is_dirty(const void* bytes, size_t length);
 
 /* The rest need a coroutine. Activation fails with -EHOSTUNREACH if waiting may help. */
-int flash_node_prepare(FlashNode* node, char** error);
+void flash_node_prepare(FlashNode* node);
 int flash_node_activate(FlashNode* node, FlashActivation how, char** error);
 /* Says in the vault that the lock is about to be handed to whoever can replay. */
 int flash_node_stand_aside(FlashNode* node, char** error);
@@ -128,6 +131,8 @@ int flash_host_transfer(int op, int fd, uint64_t offset, void* data, size_t leng
 int flash_host_read_vault(struct BlockDriverState* bs, void** bytes, size_t* length, char** error);
 int flash_host_write_vault(struct BlockDriverState* bs, const void* bytes, size_t length,
                            const char* warning, char** error);
+/* What a disk on another protocol than files and volumes is. Free *@text with free(). */
+int flash_host_identify(struct BlockDriverState* bs, char** text, char** error);
 /* Puts @warning, or takes it off if that is NULL, on the other files that the cache writes. */
 int flash_host_warn_files(struct BlockDriverState* bs, const char* warning, char** error);
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "qemu/bridge/flash/home.h"
 
+#include "flash/host/file_identity.h"
 #include "flash/host/local_folder.h"
 #include "qemu/bridge/cluster/node.h"
 #include "qemu/bridge/qemu_runtime.h"
@@ -10,6 +11,7 @@ namespace {
 
 // The rest of the vault's room is for the copies.
 constexpr size_t most_recipe_bytes = 3584;
+constexpr size_t most_identity_bytes = 400;
 
 Result<> host_outcome(const std::function<int(char**)>& call) {
     char* message = nullptr;
@@ -58,12 +60,13 @@ void NodeHome::set_ground(const FlashGround& ground) {
     std::vector<std::shared_ptr<Datastore>> volumes;
     const std::lock_guard lock(mutex_);
     recipe_ = recipe_from(ground, vault_file_);
+    offset_ = ground.offset;
     lock_generations_ = written_files_ = 0;
     for (const FlashFile& each : std::span(ground.files, ground.file_count)) {
         const VmfsNode& node = each.node->current();
         if (node.file == nullptr) continue;
         if (std::ranges::count(volumes, node.datastore) == 0) volumes.push_back(node.datastore);
-        if (!each.written) continue;
+        if (!each.written || ground.writes_off_volume) continue;
         lock_generations_ += node.file->lock_generation();
         written_files_++;
     }
@@ -79,8 +82,6 @@ bool NodeHome::has_vault() {
 Result<> NodeHome::lock_vault_file() {
     if (vault_file_.empty() || file_vault_) return {};
     file_vault_ = TRY(flash::FileVault::lock(runtime(), vault_file_));
-    const std::lock_guard lock(mutex_);
-    vault_holds_ = file_vault_->holds();
     return {};
 }
 
@@ -126,6 +127,28 @@ Result<> NodeHome::write_vault(const flash::Vault& vault) {
     return vault.dirty() ? Result<>() : store_vault(vault);
 }
 
+// A volume on an array notices by itself that it is a copy. One in a file does not.
+Result<flash::Identity> NodeHome::identify() {
+    std::unique_lock lock(mutex_);
+    flash::Identity identity{.offset = offset_};
+    const std::vector<flash::Layer> layers = recipe_.layers;
+    lock.unlock();
+    std::string& device = identity.device;
+    if (layers.empty()) {
+        char* text = nullptr;
+        TRY(host_outcome([&](char** error) { return flash_host_identify(bs_, &text, error); }));
+        device = std::unique_ptr<char, void (*)(void*)>(text, std::free).get();
+    } else {
+        const flash::Layer& top = layers.front();
+        const std::string& path = top.volume.empty() ? top.path : top.lun;
+        if (path.starts_with('/')) runtime().offload([&] { device = flash::file_identity(path); });
+    }
+    if (device.size() > most_identity_bytes)
+        device = fmt::format("{}~{:08x}", device.substr(0, most_identity_bytes),
+                             crc32c(bytes_of(device)));
+    return identity;
+}
+
 flash::Recipe NodeHome::recipe() {
     const std::lock_guard lock(mutex_);
     return recipe_;
@@ -143,16 +166,17 @@ Result<> NodeHome::check_lease() {
     return {};
 }
 
+// A vault file's lock proves nothing, because a QEMU without the cache does not take it.
 uint64_t NodeHome::lock_stamp() {
     const std::lock_guard lock(mutex_);
-    return written_files_ > 0 ? lock_generations_ : vault_holds_;
+    return lock_generations_;
 }
 
 // A hand-over adds 2 to a lock's generation, or 3 if the source has closed the file meanwhile.
 // Anybody in between adds 2 more.
 bool NodeHome::follows(uint64_t stamp) {
     const std::lock_guard lock(mutex_);
-    if (written_files_ == 0) return vault_holds_ == stamp + 1;
+    if (written_files_ == 0) return false;
     const uint64_t least = stamp + 2 * written_files_;
     return lock_generations_ == least || lock_generations_ == least + 1;
 }
