@@ -91,12 +91,13 @@ bool Watcher::is_dead(const Sighting& sighting) const {
     return sighting.claim.state == SlotState::active && sighting.quiet >= enough;
 }
 
-Result<std::vector<Sighting>> Watcher::look_at_row(uint32_t first, uint32_t count) {
+Result<std::vector<Sighting>> Watcher::look_at_row(uint32_t first, uint32_t count,
+                                                   IfDamaged if_damaged) {
     const Row row = TRY(read_row(first, count));
     std::vector<Sighting> taken;
     for (uint32_t slot = first; slot < first + count; slot++) {
         const auto seen = look_in(row, slot);
-        if (failed_with(seen, Code::corrupt)) continue;
+        if (failed_with(seen, Code::corrupt) && if_damaged == IfDamaged::pass_over) continue;
         if (TRY(Result<Sighting>(seen)).claim.state != SlotState::free) taken.push_back(*seen);
     }
     return taken;

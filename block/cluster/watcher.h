@@ -52,9 +52,13 @@ public:
     // A process that could not write until now does not know that the others could.
     void note_first_write() { judges_from_ = disk_.runtime().now() + timing_.overdue(); }
 
-    // Every slot that is not free. A damaged one is passed over.
-    Result<std::vector<Sighting>> look_at_all() { return look_at_row(0, slots_.count); }
-    Result<std::vector<Sighting>> look_at_row(uint32_t first, uint32_t count);
+    enum class IfDamaged { pass_over, fail };
+    // Every slot that is not free.
+    Result<std::vector<Sighting>> look_at_all(IfDamaged if_damaged = IfDamaged::pass_over) {
+        return look_at_row(0, slots_.count, if_damaged);
+    }
+    Result<std::vector<Sighting>> look_at_row(uint32_t first, uint32_t count,
+                                              IfDamaged if_damaged = IfDamaged::pass_over);
 
     // Watches these members until each has shown life or been quiet for `limit`, or
     // until `enough` says so.

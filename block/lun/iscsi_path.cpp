@@ -211,6 +211,10 @@ Result<std::string> IscsiSession::log_in(const std::string& address, const Iscsi
     }
     if (context_ == nullptr) {
         if (answer.status != 0) return refusal_of(answer.status, why_broken_, login);
+        // istgt turns down a login without CHAP in its keys, and leaves the status at success.
+        const std::string method = answer.value_of("AuthMethod");
+        if (login.chap.user.empty() && !method.empty() && method != "None")
+            return refusal_of(login_status::authentication_failure, why_broken_, login);
         if (patience.is_spent()) return fail(Code::timed_out, "cannot log in: {}", why_broken_);
         if (admitted.status == SCSI_STATUS_ERROR && !login.target_chap.user.empty() &&
             !answer.value_of("CHAP_C").empty())

@@ -360,6 +360,8 @@ bool IscsiSession::await(Call& call, std::unique_lock<std::mutex>& lock, Patienc
     watch_.end_wait(here);
     std::erase(calls_, &call);
     if (calls_.empty()) send_by_ = forever;
+    // tgt never answers an abort that somebody's reset has overtaken.
+    if (calls_.empty() && is_aborting_) close("the target held a command for too long");
     leave_if_idle();
     return *call.status < SCSI_STATUS_CANCELLED;
 }

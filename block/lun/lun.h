@@ -113,6 +113,8 @@ public:
     Patience patience(Duration budget) { return {runtime_, budget, timing_.tick, &head_->cutoff_}; }
     // Fails with Code::device_lost while every path has long said that the LUN is not there.
     Result<> check_present();
+    // Whether another session's reservation is keeping our commands out.
+    [[nodiscard]] bool meets_reservation() const { return conflicts_since_.load() != forever; }
     // Says that the lease has lapsed or is back. During an outage that has already
     // outlasted the I/O timeout, bounded requests fail at once.
     void set_fenced(bool fenced);

@@ -16,12 +16,18 @@ public:
     [[nodiscard]] bool is_closed() const { return is_closed_; }
     // The array has carried out a write, so it is slow at worst.
     void note_progress(Instant now) { last_progress_.store(now, std::memory_order_relaxed); }
+    // A heartbeat that passes says as much only of a flush, which can take long by itself.
+    void note_heartbeat(Instant now) {
+        if (flushes_ > 0) note_progress(now);
+    }
+    void count_flushes(int more) { flushes_ += more; }
     // Closes if the process is exiting, and this wait has seen no progress for some seconds.
     bool ends_wait(Instant began, Instant now);
 
 private:
     const std::atomic<bool>* const is_exiting_;
     std::atomic<bool> is_closed_{false};
+    std::atomic<int> flushes_{0};  // in flight
     std::atomic<Instant> last_progress_{Instant()};
 };
 

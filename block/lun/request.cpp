@@ -53,6 +53,8 @@ public:
     }
 
 private:
+    [[nodiscard]] bool is_heartbeat() const { return terms_.use == PathSet::Use::heartbeat; }
+
     Result<> await_turn() {
         if (head_.cutoff_.is_closed()) return give_up_for_good();
         if (!terms_.leased) return {};
@@ -121,7 +123,10 @@ private:
             lun_.paths_->nexuses().set_may_hold_reservation(*route, true);
         Patience limit = patience_.part(first_attempt_limit() * (1 << doublings_));
         command_.abort_time = patience_.left() - limit.left();
+        const bool is_flush = command_.op == Op::flush && !is_heartbeat();
+        if (is_flush) head_.cutoff_.count_flushes(1);
         Reply reply = route->session->execute(command_, limit);
+        if (is_flush) head_.cutoff_.count_flushes(-1);
         constexpr int most_doublings = 5;
         if (limit.exhausted()) doublings_ = std::min(doublings_ + 1, most_doublings);
         patience_.settle(limit);
@@ -137,7 +142,11 @@ private:
         if (held_up_by_) lun_.retries_.learn(*held_up_by_, now_ - held_up_since_);
         if (!route || (!reply.good() && reply.outcome != Outcome::miscompare))
             return lun_.error_for(reply);
-        if (command_.op != Op::read) head_.cutoff_.note_progress(now_);
+        if (is_heartbeat()) {
+            head_.cutoff_.note_heartbeat(now_);
+        } else if (command_.op != Op::read) {
+            head_.cutoff_.note_progress(now_);
+        }
         return Answer{reply.outcome, std::move(route)};
     }
 

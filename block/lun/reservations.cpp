@@ -39,6 +39,7 @@ Result<> Reservation::once(LunCommand command) {
         sabotaged(Sabotage::retry_inside_reservation) && command.op != Op::read;
     if (!is_careless) command.send_by = send_by_;
     command.needs_known_device = !is_careless;
+    if (command.op != Op::read) command.abort_time = terms_.patience;
     Patience patience(lun_.runtime(), std::min(terms_.patience, lun_.timing().declare_lost_after),
                       lun_.timing().tick);
     Reply reply = route_->session->execute(command, patience);

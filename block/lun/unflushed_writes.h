@@ -25,10 +25,11 @@ public:
     // Like BlockIo::check_no_loss(), and for its reasons, it fails for good.
     template <typename Send>
     Result<> flush(Lun& lun, Send send) {
-        const uint64_t losses = oldest_.exchange(none);
+        const uint64_t losses = begin_flush();
         auto flushed = send();
         judge(lun, losses);
         if (!flushed) keep_oldest(losses);
+        end_flush();
         TRY(check(lun));
         return flushed;
     }
@@ -48,6 +49,18 @@ public:
 private:
     static constexpr uint64_t none = UINT64_MAX;
 
+    // A flush also answers for the writes that an earlier one, still in flight, is covering.
+    uint64_t begin_flush() {
+        const std::lock_guard lock(mutex_);
+        flushes_++;
+        return being_flushed_ = std::min(being_flushed_, oldest_.exchange(none));
+    }
+
+    void end_flush() {
+        const std::lock_guard lock(mutex_);
+        if (--flushes_ == 0) being_flushed_ = none;
+    }
+
     void judge(Lun& lun, uint64_t losses) {
         if (losses != none && losses != lun.lost_writes()) has_loss_ = true;
     }
@@ -61,6 +74,9 @@ private:
     // The LUN's count of losses before the oldest write that no flush has covered.
     std::atomic<uint64_t> oldest_{none};
     std::atomic<bool> has_loss_{false};
+    std::mutex mutex_;
+    unsigned flushes_ = 0;
+    uint64_t being_flushed_ = none;
 };
 
 }  // namespace vmfs

@@ -160,7 +160,7 @@ bool File::may_offload_from(File& source) {
 
 Result<> File::offload_copy(File& source, uint64_t from, uint64_t to, uint64_t length) {
     const auto unfit = fail(Code::unsupported, "the source is not one settled run");
-    return file_->fill(to, length, [&](VolumeOffset address) -> Result<> {
+    const auto copy = [&](VolumeOffset address) -> Result<> {
         const Extent before = TRY(source.locate(from, length));
         if (before.length != length || !before.address || !before.is_durable) return unfit;
         TRY(file_->mount().offloads.copy(source.file_->mount().disk.lun(), before.address.value,
@@ -168,14 +168,16 @@ Result<> File::offload_copy(File& source, uint64_t from, uint64_t to, uint64_t l
         // The block may have left the source meanwhile, or the source's lease may have ended.
         const Extent after = TRY(source.locate(from, length));
         return after.address == before.address && after.moves == before.moves ? Result<>() : unfit;
-    });
+    };
+    return unflushed_.write(lun(), [&] { return file_->fill(to, length, copy); });
 }
 
 Result<> File::offload_zeros(uint64_t offset, uint64_t length) {
     Mount& mount = file_->mount();
-    return file_->fill(offset, length, [&](VolumeOffset address) {
+    const auto zero = [&](VolumeOffset address) {
         return mount.offloads.zero(address.value, length, mount.disk.lun().bounded());
-    });
+    };
+    return unflushed_.write(lun(), [&] { return file_->fill(offset, length, zero); });
 }
 
 void File::keep_blocks_in_place() {

@@ -152,14 +152,18 @@ Result<HeldLock> FileLocks::with_latest_layout(const HeldLock& held) {
 Result<HeldLock> FileLocks::acquire(const LockRequest& request) {
     TRY(mount_.join());
     Attempt state;
-    const Instant start = mount_.runtime.now();
+    Instant blocked_since = forever;
     for (int round = 0;; round++) {
+        const Instant began = mount_.runtime.now();
         if (const auto held = TRY(about(request.path, attempt(request, state))))
             return request.upgrade || request.is_new ? *held : with_latest_layout(*held);
         if (!state.refusal.empty()) return fail(Code::locked, "{} {}", request.path, state.refusal);
         for (const Tenure dead : state.to_clean_up) TRY(mount_.recovery->clean_up(dead));
         if (!state.to_clean_up.empty()) continue;
-        if (state.blocked_by_lasting && mount_.runtime.now() - start >= request.longest_wait)
+        // Only a holder that has been watched counts as silent, however long an attempt took.
+        blocked_since =
+            state.blocked_by_lasting ? std::min(blocked_since, mount_.runtime.now()) : forever;
+        if (state.blocked_by_lasting && began - blocked_since >= request.longest_wait)
             return fail(Code::owner_silent, "{} is held by a member that is silent", request.path);
         const Duration wait =
             std::min<Duration>(500us * (1 << std::min(round, 16)), mount_.timing.poll());

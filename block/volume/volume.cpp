@@ -80,12 +80,16 @@ void Volume::start_watching() {
 
 Result<> Volume::check_reachable() {
     TRY(lun_->lease().check());
-    const auto answer = call(Wait::moment, [](Mount& mount) -> Result<> {
+    const auto ask = [](Mount& mount) -> Result<> {
         Lun& lun = mount.disk.lun();
         const auto found = mount.disk.with(lun.bounded()).read<Superblock>(primary_area);
         if (TRY(Result<Superblock>(found)).uuid == mount.layout().superblock.uuid) return {};
         return fail(Code::stale, "{} holds another volume now", lun.name());
-    });
+    };
+    auto answer = call(Wait::moment, ask);
+    // A dead member's reservation takes longer than a moment to break.
+    if (failed_with(answer, Code::timed_out) && lun_->meets_reservation())
+        answer = call(Wait::moment, ask);
     if (!failed_with(answer, Code::timed_out)) return answer;
     return fail(Code::timed_out, "{} does not answer", lun_->name());
 }

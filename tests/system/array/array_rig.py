@@ -85,12 +85,12 @@ class Rig:
         self.direct = Volume.format(self.target.luns[0], heartbeat_ms=heartbeat_ms)
         self.array = lab.array(self.target, portals, **array_options)
         self.volume = self.direct.through(self.array.addresses[0])
-        self._paths = set()
+        self.paths = set()
 
     def options(self, path="/disk", node_name="disk", **more):
         """Makes the file, if this is its first mention."""
-        if path not in self._paths:
-            self._paths.add(path)
+        if path not in self.paths:
+            self.paths.add(path)
             self.direct.create(path, 64 * MiB)
         others = {"portals": self.array.addresses[1:]} if self.array.addresses[1:] else {}
         return self.volume.options(path, node_name, **others | more)

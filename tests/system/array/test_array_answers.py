@@ -101,6 +101,26 @@ def test_a_deferred_error_fails_flushes_until_the_file_is_opened_again(lab, desc
     rig.add(vm, "disk").write(4)
 
 
+@pytest.mark.parametrize("way", ["asynchronous-message", "new-session"])
+def test_a_deferred_error_counts_however_it_comes(lab, way):
+    rig = Rig(lab, "tgt")
+    vm = rig.start()
+    with rig.array.answer(scsi.GOOD, writes_of(2)):  # it is in the cache, and will be lost
+        vm.disk.begin_write(2).wait()
+    loss, number = deferred(scsi.MEDIUM_ERROR), rig.target.luns[0].number
+    if way == "new-session":
+        first = len(rig.array.logins)
+        fault = rig.array.answer(
+            loss, lambda each: each.session >= first and each.opcode not in scsi.INQUIRY, count=1
+        )
+        rig.array.drop()
+        fault.wait()
+    else:
+        rig.array.each_session(lambda each: each.announce(number, loss) if each.login else None)
+    rig.pass_heartbeats(1)
+    assert vm.disk.begin_flush().error() == "EIO"
+
+
 def test_a_deferred_error_that_was_recovered_fails_no_flush(lab):
     rig = Rig(lab, "tgt")
     vm = rig.start()

@@ -89,3 +89,21 @@ def test_a_held_write_same_does_not_zero_what_is_written_later(lab):
     rig.direct.io("/zeroed", "write -f -P 3 0 32M")
     let_land(held)
     rig.direct.io("/zeroed", "read -P 3 0 32M")
+
+
+def test_a_write_that_is_lost_on_a_raw_device_mapping_holds_back_no_other_disk(lab):
+    rig = Rig(lab, "tgt")
+    vm = rig.start(io_timeout_ms=3000)
+    other = lab.array(lab.target("istgt", [32 * MiB]))
+    run("vmfsctl", "rdm", rig.direct.url("/mapping"), other.lun())
+    rig.paths.add("/mapping")
+    mapping = rig.add(vm, "mapping")
+    mapping.write(1)
+    held = other.hold(writes_of(2))
+    write = mapping.begin_write(2)
+    held.wait()
+    other.portals[0].is_reachable = False
+    other.drop()
+    rig.pass_heartbeats(2)
+    vm.disk.write(3)
+    assert not write.is_done()

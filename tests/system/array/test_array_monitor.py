@@ -4,8 +4,9 @@ import os
 import signal
 
 import pytest
-from array_rig import Disk, Rig, within
+from array_rig import Disk, Rig, within, writes_of
 
+from harness import scsi
 from harness.paths import MiB
 from harness.process import run
 from harness.qemu import blockdev
@@ -79,6 +80,39 @@ def test_sigterm_and_quit_end_qemu_within_10_s_of_an_outage(lab):
                 os.kill(vm.process.pid, signal.SIGTERM)
         statuses = {case: vm.process.wait(timeout=10) for case, vm in vms.items()}
     assert min(statuses.values()) >= 0, statuses
+
+
+def test_sigterm_ends_qemu_while_only_the_heartbeat_gets_through(lab):
+    rig = Rig(lab, "tgt")
+    vm = rig.start()
+    held = rig.array.hold(writes_of(2), count=None)
+    vm.write = vm.disk.begin_write(2)
+    held.wait()
+    os.kill(vm.process.pid, signal.SIGTERM)
+    assert vm.process.wait(timeout=10) >= 0
+
+
+def test_the_monitor_can_wait_for_the_lun_while_a_guests_request_checks_the_device(lab):
+    rig = Rig(lab, "tgt")
+    vm = rig.start()
+    vm.qmp("blockdev-add", rig.options("/other", "other", read_only=True))
+    check = rig.array.hold(scsi.INQUIRY, seconds=0.3)
+    rig.array.answer(scsi.LUNS_CHANGED, writes_of(2), count=1)
+    write = vm.disk.begin_write(2)
+    check.wait()
+    vm.qmp("blockdev-reopen", options=[rig.options("/other", "other", read_only=False)])
+    write.wait()
+
+
+def test_blockdev_add_outlasts_a_dead_members_reservation(lab):
+    rig = Rig(lab, "tgt", heartbeat_ms=DEFAULT_HEARTBEAT_MS)
+    vm, wanted = rig.start(), rig.options("/wanted", "wanted")
+    held = rig.array.hold(scsi.RELEASE)
+    stuck = lab.spawn("vmfsctl", "mkdir", rig.volume.url("/folder"))
+    held.wait()
+    os.kill(stuck.pid, signal.SIGSTOP)
+    vm.qmp("blockdev-add", wanted)
+    stuck.kill()
 
 
 @pytest.mark.parametrize(
