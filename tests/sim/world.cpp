@@ -53,7 +53,9 @@ Scenario draw_scenario(Random& random) {
     if (scenario.spares_hosts) {
         scenario.death = scenario.freeze = scenario.outage = scenario.reset = scenario.sick_path =
             0;
-        scenario.failover = 200 * crowd;
+        // Often, so that it finds one member waiting for another's lock.
+        scenario.failover = 80 * crowd;
+        scenario.members = std::max<uint64_t>(scenario.members, 4);
     }
     return scenario;
 }
@@ -252,7 +254,8 @@ private:
             life->host->sick_path = random_.below(scenario_.paths);
             simulator_.after(some_time(), [life] { life->host->sickness = Host::Sickness::none; });
         }
-        if (happens(scenario_.failover)) {
+        // A second failover would cut short what the first has set going.
+        if (happens(scenario_.failover) && simulator_.elapsed() >= no_starts_until_) {
             note(*life, "failover");
             const Duration length = random_.one_in(4) ? 120s : some_time();
             const bool keeps_connections = random_.one_in(2);

@@ -132,11 +132,13 @@ TEST(a_deletion_that_a_full_pool_cuts_short_is_finished_later) {
 }
 
 TEST(what_a_shrink_could_not_free_does_not_come_back_when_the_file_grows) {
+    // Freeing so many blocks takes more of the journal than the array has backed so far.
+    constexpr uint64_t size = 384 * MiB;
     for (const bool grows_by_writing : {true, false}) {
-        on_volume({.size = 256 * MiB}, {}, [&](Rig& rig) {
+        on_volume({.size = GiB}, {}, [&](Rig& rig) {
             const Peer maker = rig.peer();
-            auto file = make_file(maker, "/f", 96 * MiB);
-            for (uint64_t at = 0; at < 96 * MiB; at += MiB) MUST(fill(*file, at, 4096, 1));
+            auto file = make_file(maker, "/f", size);
+            for (uint64_t at = 0; at < size; at += MiB) MUST(fill(*file, at, 4096, 1));
             MUST(file->close());
             const Peer peer = rig.peer();
             const auto same = MUST(peer->open_file(path_of("/f"), LockMode::exclusive));
@@ -145,7 +147,7 @@ TEST(what_a_shrink_could_not_free_does_not_come_back_when_the_file_grows) {
             CHECK_FAILS(same->resize(MiB), Code::no_space, "behind the LUN is full");
             rig.array.is_pool_full = false;
             CHECK_EQ(MUST(same->size()), MiB);
-            MUST(grows_by_writing ? fill(*same, 95 * MiB, 4096, 2) : same->resize(96 * MiB));
+            MUST(grows_by_writing ? fill(*same, size - MiB, 4096, 2) : same->resize(size));
             CHECK(holds(*same, 0, 4096, 1) && holds(*same, 50 * MiB, 4096, 0));
             MUST(same->close());
             rig.must_be_sound();
