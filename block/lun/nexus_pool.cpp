@@ -41,7 +41,6 @@ struct InitiatorRecord {
 
 namespace {
 
-constexpr Duration least_login_time = 3s;
 constexpr Duration rest_after_slow_login = 60s;
 // Longer than any command is waited for at first.
 constexpr Duration longest_logout = 30s;

@@ -13,7 +13,6 @@ constexpr int ticks_of_refusals = 2;
 constexpr int ticks_of_first_rest = 20;  // of a sick path
 constexpr int ticks_between_visits = 400;
 
-constexpr Duration least_login_time = 3s;
 constexpr Duration only_login_time = 10s;  // where there is no other path to hurry to
 constexpr Duration longest_login_time = 30s;
 

@@ -11,6 +11,8 @@
 
 namespace vmfs {
 
+inline constexpr Duration least_login_time = 3s;
+
 enum class PathState { optimized, non_optimized, standby, down, absent };
 std::string_view name_of(PathState state);
 

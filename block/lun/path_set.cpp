@@ -115,7 +115,7 @@ Result<> PathSet::change(std::vector<std::unique_ptr<Path>> paths) {
     bool has_way = added.size() < all.size();
     Result<> outcome;
     for (size_t index = 0; index < added.size(); index++) {
-        const auto verdict = about(added[index]->name(), judge(findings[index], added[index]));
+        auto verdict = about(added[index]->name(), judge(findings[index], added[index]));
         if (failed_with(verdict, Code::invalid)) return verdict;
         has_way = has_way || verdict;
         if (outcome) outcome = verdict;

@@ -112,7 +112,8 @@ def restart(bench: Bench, kind: str) -> None:
     longest = 40 if bench.quick else 170
     target = lab.target(kind, [4 * GiB])
     direct, array = Volume.format(target.luns[0]), lab.array(target)
-    volume = direct.through(array.addresses[0])
+    # istgt turns connections away while it has a queue. The proxy would take them, and hide that.
+    volume = direct if kind == "istgt" else direct.through(array.addresses[0])
     paths = [f"/disk{number}" for number in range(count)]
 
     def start(path: str) -> Monitored:
@@ -141,12 +142,14 @@ def restart(bench: Bench, kind: str) -> None:
         wait_for(all_have_settled, "the members", timeout=2 * longest, interval=0.2)
         seconds = time.monotonic() - back
 
-    logins = [each for each in array.logins[before:] if ":disk" in each.name]
-    firsts = list({each.name: each.time - back for each in reversed(logins)}.values())
     ends = list(states.values())
     bench.report(f"until all {count} are live or evicted", "s", [seconds])
     bench.report("live by then", "members", [ends.count("live")], at_least=count)
     bench.report("evicted", "members", [ends.count("stale")], at_most=0)
+    if volume is direct:
+        return
+    logins = [each for each in array.logins[before:] if ":disk" in each.name]
+    firsts = list({each.name: each.time - back for each in reversed(logins)}.values())
     bench.report("logins by then", "logins", [len(logins)])
     bench.report("from the first member's login to the last's", "s", [max(firsts) - min(firsts)])
     busiest = max(sum(0 <= b.time - a.time < 0.1 for b in logins) for a in logins)
