@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // What an array does in its working life.
 #include "lun/reservations.h"
+#include "lun/unflushed_writes.h"
 #include "unit/volume/rig.h"
 
 using namespace vmfs;
@@ -136,5 +137,48 @@ TEST(recover_removes_the_registration_of_a_process_that_died_before_it_had_a_slo
         MUST(lun->run({Op::test}, lun->bounded()));
         MUST(rig.peer()->recover());
         CHECK(!MUST(is_registered(*lun, 77, lun->bounded())));
+    });
+}
+
+TEST(recover_leaves_the_registration_of_a_member_whose_claim_is_damaged) {
+    on_volume({.size = 64 * MiB}, {.fencing = Fencing::array}, [](Rig& rig) {
+        const Peer peer = rig.peer();
+        const auto file = make_written_file(peer);
+        rig.damage(rig.layout.superblock.slot_table().claim(peer->member()->tenure().slot));
+        const size_t registrations = rig.array.registrations();
+        MUST(rig.peer()->recover());
+        CHECK_EQ(rig.array.registrations(), registrations);
+    });
+}
+
+TEST(a_flush_that_overtakes_another_reports_the_loss_of_the_writes_before_both) {
+    on_volume([](Rig& rig) {
+        const Peer peer = rig.peer();
+        Lun& lun = peer->lun();
+        UnflushedWrites writes;
+        MUST(writes.write(lun, [] { return Result<>(); }));
+        const auto second = [&] {
+            rig.array.deferred_sense_key = 3;
+            rig.array.cache_losses++;
+            return lun.flush(lun.bounded());
+        };
+        const auto first = [&] {
+            CHECK_FAILS(writes.flush(lun, second), Code::io, "lost a write");
+            return Result<>();
+        };
+        CHECK_FAILS(writes.flush(lun, first), Code::io, "lost a write");
+    });
+}
+
+TEST(a_living_holder_is_not_called_silent_because_the_first_look_at_it_was_slow) {
+    on_volume([](Rig& rig) {
+        const Peer holder = rig.peer();
+        const auto file = make_written_file(holder);
+        const Peer opener = rig.peer();
+        const auto other = make_written_file(opener, "/other");
+        rig.cut_off(opener, 6s);
+        CHECK_FAILS(
+            opener->open_file(path_of("/disk"), LockMode::exclusive, Volume::IfStale::open, 4s),
+            Code::locked, "is locked by");
     });
 }
