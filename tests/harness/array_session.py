@@ -113,6 +113,8 @@ class Session:
         if refusal := self._refusal(request):
             self._link.send(refusal)
             self._note_login(refusal)
+            if self.portal.lingers:
+                await self._link.receive()
             return False
         self.is_admitted = True
         if "TargetName" in self._keys:

@@ -91,7 +91,8 @@ def test_a_portal_may_have_its_own_names_redirect_or_be_full(lab):
     first, second, third = array.portals
     third.iqn, third.lun_offset = "iqn.2026-01.test.lab:other", 4
     io(f"iscsi://{third.place(array.lun())}", "read 0 4k")
-    first.redirect_to = second
+    # QEMU's iscsi driver misses a redirect that arrives together with the connection's end.
+    first.redirect_to, first.lingers = second, True
     io(array.lun(), "read 0 4k")
     array.session_limit = 0
     io(array.lun().through(second.address), "read 0 4k", call=run_failing)

@@ -23,6 +23,7 @@ def test_the_command_that_a_failure_prints_plays_the_same_rounds(monkeypatch, ca
         return re.findall(r"^Again: (.*)", capsys.readouterr().out, re.M)[-1]
 
     monkeypatch.setattr(main, "Torture", FailsAtTheEnd)
-    last_advice(last_advice("torture --only outage --only kill --heartbeat-ms 77 --rounds 30"))
+    rounds = f"--rounds {main.ROUNDS_IN_A_STINT + 8}"
+    last_advice(last_advice(f"torture --only outage --only kill --heartbeat-ms 77 {rounds}"))
     _, second, again = stints
     assert again == second and second[0] == ("tgt", 2, 77)
