@@ -58,7 +58,7 @@ class Portal(Faults):
         self.iqn: str = array.target.iqn  # the only target name that it knows
         self.lun_offset = 0  # added to the number of each LUN, though not in REPORT LUNS
         self.redirect_to: Optional[Portal] = None  # logins are told "moved temporarily"
-        self.lingers = False  # after a refusal or a redirect, it lets the initiator close first
+        self.lingers: bool = False  # after a refusal, it lets the initiator close first
         self.is_reachable = True  # if not, new connections are reset
         self.answers_pings: bool = True  # unless the whole array does not
         self.small_packets_only: bool = False  # a wrong MTU: connections stick at a long PDU
