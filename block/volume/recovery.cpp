@@ -176,20 +176,15 @@ Result<std::vector<Sighting>> Recovery::recover_all() {
 
 Result<> Recovery::remove_stray_registrations() {
     if (mount_.layout().superblock.fencing != Fencing::array || mount_.is_copy()) return {};
-    const auto keys_in_use = [&]() -> Result<std::set<uint64_t>> {
-        std::set<uint64_t> keys;
-        for (const Sighting& member : TRY(mount_.watcher.look_at_all(Watcher::IfDamaged::fail)))
-            keys.insert(member.claim.key);
-        return keys;
-    };
     Lun& head = mount_.disk.lun();
     for (size_t part = 0; part < head.part_count(); part++) {
         // In this order, a process that is joining has the longest time to claim its slot.
         const auto registered = TRY(registered_keys(head.part(part), mount_.disk.terms()));
-        const auto known = keys_in_use();
+        auto members = mount_.watcher.look_at_all(Watcher::IfDamaged::fail);
         // A damaged claim hides the key of a member that may be alive.
-        if (failed_with(known, Code::corrupt)) return {};
-        const auto in_use = TRY(Result<std::set<uint64_t>>(known));
+        if (failed_with(members, Code::corrupt)) return {};
+        std::set<uint64_t> in_use;
+        for (const Sighting& member : TRY(std::move(members))) in_use.insert(member.claim.key);
         for (const uint64_t key : registered) {
             // A member's key is odd.
             if (key % 2 == 0 || key == head.fencing_key() || in_use.contains(key)) continue;
